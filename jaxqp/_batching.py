@@ -1,0 +1,183 @@
+"""How a batch is run. A plain `jax.vmap` reaches the rule here, which picks one of three ways.
+
+- On a CPU, small problems go through in chunks with the batch on the last axis (see `_lanes`).
+- On a CPU, larger ones go one at a time, each in cache and with its own early exit.
+- Elsewhere the work is batched as `vmap` would batch it.
+
+Neither CPU way makes a batched LAPACK call: two of those at once can deadlock jaxlib 0.10.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxqp._lanes import conform
+
+S = TypeVar("S")
+
+_LEAST_BATCH = 8
+"""A smaller batch gains nothing from lanes."""
+
+
+class _Job(NamedTuple):
+    function: Callable[[Any, Any, Any], tuple[Array, Any]]
+    in_lanes: Callable[[Any, Any, Any], tuple[Array, Any]]
+    like: Any
+    lanes: int
+    repeat: bool
+
+    def zeros(self, batch: tuple[int, ...] = ()) -> Any:
+        return jax.tree.map(lambda a: jnp.zeros(batch + a.shape, a.dtype), self.like)
+
+
+def iterate(
+    function: Callable[[Any, Any, S], tuple[Array, S]],
+    args: Any,
+    done: Array,
+    like: S,
+    *,
+    lanes: int,
+    repeat: bool,
+    rhs: Any = None,
+) -> S:
+    """Apply `done, state = function(args, rhs, state)` unless done: once, or with `repeat` until done.
+
+    The state starts as zeros with the shapes of `like`. `lanes` is the best length for a lane axis,
+    or 0 if `function` takes none. A batch that differs in `rhs` alone shares all work on `args`.
+    """
+    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
+    job = _Job(function, function, like, lanes, repeat)
+    # Tracing dominates a first call, so the one trace without lanes serves every way of running.
+    traced, constants = jax.closure_convert(function, args, rhs, job.zeros())
+    assert not constants
+    return _nested(job._replace(function=traced), 0)(args, rhs, done)
+
+
+def _nested(job: _Job, depth: int) -> Callable[..., Any]:
+    """The job on arrays with `depth` batch axes in front, each of length 1 where an array is shared."""
+
+    @custom_vmap
+    def run(args: Any, rhs: Any, done: Array) -> Any:
+        if done.size == 0:
+            return job.zeros(done.shape)
+        plain = functools.partial(_plain, job, depth)
+        if depth == 0:
+            return plain((args, rhs), done)
+        return lax.platform_dependent((args, rhs), done, cpu=functools.partial(_on_cpu, job), default=plain)
+
+    @run.def_vmap
+    def rule(size: int, batched: list[Any], args: Any, rhs: Any, done: Array) -> tuple[Any, Any]:
+        if any(jax.tree.leaves((batched[0], batched[2]))):
+            args, rhs = jax.tree.map(
+                lambda a, b: a if b else jnp.expand_dims(a, 0), (args, rhs), (batched[0], batched[1])
+            )
+            state = _nested(job, depth + 1)(
+                args, rhs, done if batched[2] else jnp.broadcast_to(done, (size, *jnp.shape(done)))
+            )
+        else:
+            like = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), job.like)
+            many = job._replace(function=jax.vmap(job.function, (None, 0, 0), (None, 0)), like=like, lanes=0)
+            state = _nested(many, depth)(args, jnp.moveaxis(rhs, 0, depth), done)
+            state = jax.tree.map(lambda a: jnp.moveaxis(a, depth, 0), state)
+        return state, jax.tree.map(lambda _: True, state)
+
+    return run
+
+
+def _plain(job: _Job, depth: int, inputs: Any, done: Array, zeros: Any = None) -> Any:
+    zeros = job.zeros(jnp.shape(done)) if zeros is None else zeros
+    if depth:
+        axes = jax.tree.map(lambda a: None if len(a) == 1 else 0, inputs)
+        inputs = jax.tree.map(lambda a: a[0] if len(a) == 1 else a, inputs)
+        return jax.vmap(functools.partial(_plain, job, depth - 1), (axes, 0, 0))(inputs, done, zeros)
+    if job.repeat:
+        return lax.while_loop(lambda c: ~c[0], lambda c: job.function(*inputs, c[1]), (done, zeros))[1]
+    return lax.cond(done, lambda: zeros, lambda: conform(job.function(*inputs, zeros)[1], job.like))
+
+
+def _on_cpu(job: _Job, inputs: Any, done: Array) -> Any:
+    batch, depth = done.shape, done.ndim
+
+    def fetch(index: Array) -> Any:
+        """The inputs of one problem, or of a vector of them in lanes."""
+        position = jnp.unravel_index(index, batch) if depth > 1 else (index,)
+
+        def pick(a: Array) -> Array:
+            lengths, shape = a.shape[:depth], a.shape[depth:]
+            if math.prod(lengths) == 1:
+                return a.reshape(shape + (1,) * index.ndim)
+            where = [
+                i * math.prod(lengths[k + 1 :]) if k + 1 < depth else i
+                for k, i in enumerate(position)
+                if lengths[k] > 1
+            ]
+            return _take(a.reshape(math.prod(lengths), *shape), functools.reduce(lax.add, where))
+
+        return jax.tree.map(pick, inputs)
+
+    done = done.ravel()
+    if job.lanes and len(done) >= _LEAST_BATCH:
+        with jax.numpy_rank_promotion("allow"):
+            state = _in_lanes(job, fetch, done)
+    else:
+        state = lax.map(lambda a: _plain(job, 0, fetch(a[0]), a[1]), (jnp.arange(len(done), dtype=jnp.int32), done))
+    return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), state)
+
+
+def _take(a: Array, index: Array) -> Array:
+    """a[index], with the axis of a vector of indices last."""
+    if index.ndim == 0:
+        return lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False)
+    numbers = lax.GatherDimensionNumbers(tuple(range(a.ndim - 1)), (0,), (0,))
+    return lax.gather(a, index[:, None], numbers, (1, *a.shape[1:]), mode="promise_in_bounds")
+
+
+def _in_lanes(job: _Job, fetch: Callable[[Array], Any], done: Array) -> Any:
+    """Sweep over the unfinished problems a chunk at a time, so that a few slow ones hold up no others."""
+    size = len(done)
+    chunks = -(-size // job.lanes)
+    width = 4 * -(-size // (4 * chunks))
+    like = (jax.ShapeDtypeStruct((), bool), job.like)
+    leaves, structure = jax.tree.flatten(like)
+    dtype = max((a.dtype for a in leaves if jnp.issubdtype(a.dtype, jnp.floating)), key=lambda t: t.itemsize)
+    *edges, columns = np.cumsum([math.prod(a.shape) for a in leaves]).tolist()
+
+    # One table holds `done` and the state, a problem to a row, so a chunk is one gather and one scatter.
+    def pack(tree: Any) -> Array:
+        parts = zip(jax.tree.leaves(tree), leaves, strict=True)
+        return lax.concatenate(
+            [jnp.broadcast_to(p, (*a.shape, width)).reshape(-1, width).astype(dtype) for p, a in parts], 0
+        ).T
+
+    def unpack(rows: Array) -> Any:
+        parts = zip(jnp.split(rows, edges), leaves, strict=True)
+        return structure.unflatten([p.reshape(*a.shape, rows.shape[1]).astype(a.dtype) for p, a in parts])[1]
+
+    def sweep(table: Array) -> Array:
+        order = jnp.argsort(table[:, 0]).astype(jnp.int32)
+        count = jnp.sum(table[:, 0] == 0, dtype=jnp.int32)
+
+        def chunk(first: Array, table: Array) -> Array:
+            # Spare lanes repeat the last problem, and so write back the same values.
+            index = _take(order, jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), count - 1))
+            state = unpack(_take(table, index) if job.repeat else jnp.zeros((columns, width), dtype))
+            rows = pack(job.in_lanes(*fetch(index), state))
+            return table.at[index].set(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+
+        def visit(table: Array, first: Array) -> tuple[Array, None]:
+            return lax.cond(first < count, chunk, lambda _, table: table, first, table), None
+
+        if job.repeat:
+            return lax.fori_loop(0, -(-count // width), lambda k, table: chunk(k * width, table), table)
+        return lax.scan(visit, table, np.arange(chunks, dtype=np.int32) * width)[0]
+
+    table = jnp.pad(done.astype(dtype)[:, None], ((0, 0), (0, columns - 1)))
+    table = lax.while_loop(lambda t: jnp.min(t[:, 0]) == 0, sweep, table) if job.repeat else sweep(table)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), unpack(table.T))

@@ -1,0 +1,177 @@
+"""Vector operations that serve one problem, or many laid side by side.
+
+The solver is written for one problem, but any array may carry one more axis at the end, with a
+*lane* for each problem: a scalar is `(L,)`, a vector `(n, L)`, a matrix `(m, n, L)`. An array that
+the lanes share has length 1 there. Broadcasting does the rest, and the CPU's vector units run
+across the lanes. Reductions therefore name axis 0, and go through this module.
+
+On a CPU, XLA compiles and launches one kernel for each array that it stores, and a kernel costs
+some 15 ms to compile. A reduction with several operands is its one kernel with several results, so
+`reductions` and `together` are built on that.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+_SHORT = 10
+
+
+def where(flag: Array, yes: Array | float, no: Array | float) -> Array:
+    """`jnp.where` for branches of one dtype, at a third of its cost to trace, batch and lower."""
+    if isinstance(flag, bool):
+        flag = jnp.asarray(flag)
+    dtype = next(v.dtype for v in (yes, no) if hasattr(v, "dtype"))
+    parts = [v if hasattr(v, "dtype") else np.asarray(v, dtype) for v in (flag, yes, no)]
+    shape = np.broadcast_shapes(*(v.shape for v in parts))
+    return lax.select(*(_expand(v, shape) for v in parts))
+
+
+def _expand(v: Any, shape: tuple[int, ...]) -> Array:
+    return v if v.shape == shape else lax.broadcast_in_dim(v, shape, range(len(shape) - v.ndim, len(shape)))
+
+
+def total(v: Array) -> Array:
+    return jnp.sum(v, axis=0)
+
+
+def largest(v: Array) -> Array:
+    """The largest entry, or zero if that is larger."""
+    return jnp.max(v, axis=0, initial=0)
+
+
+def norm(v: Array) -> Array:
+    return jnp.sqrt(total(v * v))
+
+
+@functools.cache
+def _combiner(operations: tuple[Callable[[Array, Array], Array], ...]) -> Callable[..., tuple[Array, ...]]:
+    return lambda a, b: tuple(operation(p, q) for operation, p, q in zip(operations, a, b, strict=True))
+
+
+def _reduce(
+    operands: Sequence[Array], operations: tuple[Callable[[Array, Array], Array], ...], axis: int
+) -> Sequence[Array]:
+    return lax.reduce(tuple(operands), tuple(np.zeros((), v.dtype) for v in operands), _combiner(operations), (axis,))
+
+
+def reductions(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> Sequence[Array]:
+    """The `total` of each of `sums`, then the `largest` of each of `maxima`, in one pass."""
+    shape = np.broadcast_shapes(*(v.shape for v in (*sums, *maxima)))
+    operands: Sequence[Array] = [_expand(v, shape) for v in (*sums, *maxima)]
+    operations = (lax.add,) * len(sums) + (lax.max,) * len(maxima)
+    # XLA runs a reduction across the lanes only if it is short, so a long one goes in two stages.
+    groups = next((k for k in range(_SHORT, 1, -1) if shape[0] % k == 0), 1)
+    if len(shape) == 2 and shape[0] > _SHORT and groups > 1:
+        operands = _reduce([v.reshape(groups, -1, shape[1]) for v in operands], operations, 0)
+    return _reduce(operands, operations, 0)
+
+
+def magnitude(array: Array) -> Array:
+    """The largest |entry| of an array without lanes, and NaN if it holds one."""
+    flat = lax.stop_gradient(array).ravel()
+    return jnp.maximum(*reductions([], [flat, -flat]))
+
+
+def together(tree: T) -> T:
+    """The same values, with the leaves of each shape computed once, in one kernel. Not differentiable."""
+    leaves, structure = jax.tree.flatten(tree)
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        if isinstance(leaf, Array) and leaf.size:
+            groups.setdefault(leaf.shape, []).append(index)
+    for group in (group for group in groups.values() if len(group) > 1):
+        twice = tuple(_padded(leaves[index]) for index in group)
+        combine = _combiner(tuple(lax.bitwise_or if v.dtype == bool else lax.max for v in twice))
+        for index, leaf in zip(
+            group, lax.reduce(twice, tuple(_lowest(v.dtype) for v in twice), combine, (0,)), strict=True
+        ):
+            leaves[index] = leaf
+    return structure.unflatten(leaves)
+
+
+def _padded(v: Array) -> Array:
+    return lax.pad(lax.expand_dims(v, (0,)), _lowest(v.dtype), [(0, 1, 0)] + [(0, 0, 0)] * v.ndim)
+
+
+def _lowest(dtype: Any) -> np.ndarray:
+    return np.array(
+        False if dtype == bool else np.iinfo(dtype).min if np.issubdtype(dtype, np.integer) else -np.inf, dtype
+    )
+
+
+@functools.partial(jax.jit, static_argnames="axis", inline=True)
+def contract(a: Array, b: Array, axis: int) -> Array:
+    """Σ a·b along an axis of two arrays with lanes, where b is the smaller and broadcasts.
+
+    Summing two halves side by side keeps XLA's own vector loop, where a plain sum would go to a
+    library that is several times slower at these sizes. `together` stores b, which XLA would
+    otherwise work out again for each use.
+    """
+    length = a.shape[axis]
+    if length < 2:
+        return jnp.sum(a * b, axis)
+    half = (length + 1) // 2
+    a_low, a_high, b_low, b_high = (
+        lax.slice_in_dim(v, i, i + half, axis=axis) for v in (a, b) for i in (0, length - half)
+    )
+    if length % 2:
+        b_high = where(lax.broadcasted_iota(jnp.int32, b_high.shape, axis) > 0, b_high, 0)
+    b_low, b_high = together((b_low, b_high))
+    low, high = _reduce((a_low * b_low, a_high * b_high), (lax.add, lax.add), axis)
+    return low + high
+
+
+def geometric_mean(v: Array, default: Array | float) -> Array:
+    """The geometric mean of the positive, finite entries."""
+    usable = (v > 0) & (v < jnp.inf)
+    logs, count = reductions([jnp.log(where(usable, v, 1)), usable.astype(v.dtype)])
+    return where(count > 0, jnp.exp(logs / jnp.maximum(count, 1)), default)
+
+
+def join(*parts: Array) -> Array:
+    lanes = np.broadcast_shapes(*(part.shape[1:] for part in parts))
+    kept = [part for part in parts if len(part)] or parts[:1]
+    return lax.concatenate([_expand(part, part.shape[:1] + lanes) for part in kept], 0)
+
+
+def choose(flag: Array, yes: T, no: T) -> T:
+    """`where` over a pytree, for a flag of each problem."""
+    return jax.tree.map(lambda a, b: a if a is b else where(flag, a, b), yes, no)
+
+
+def conform(tree: T, like: Any) -> T:
+    """Give the leaves the shapes and dtypes of those of `like`, as a loop's carry needs."""
+
+    def fit(a: Any, b: Array) -> Array:
+        fits = isinstance(a, Array) and (a.shape, a.dtype) == (b.shape, b.dtype)
+        return a if fits else _expand(jnp.asarray(a, b.dtype), b.shape)
+
+    return jax.tree.map(fit, tree, like)
+
+
+def loop(body: Callable[[Array, T], tuple[Array, T]], carry: T, going: Array, most: int, *, fixed: bool) -> T:
+    """Run `going, carry = body(k, carry)` in each lane until it stops going, `most` times at most.
+
+    With `fixed`, the loop has exactly that length, and a lane that has stopped keeps its carry.
+    """
+
+    def step(state: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+        k, going, carry = state
+        still, after = body(k, carry)
+        # One problem in a while loop is always going, and needs no masks.
+        if fixed or going.ndim:
+            still, after = going & still, choose(going, after, carry)
+        return k + 1, *together(conform((still, after), state[1:]))
+
+    start = (jnp.zeros((), jnp.int32), going, carry)
+    if fixed:
+        return lax.fori_loop(0, most, lambda _, state: step(state), start)[2]
+    return lax.while_loop(lambda state: (state[0] < most) & jnp.any(state[1]), step, start)[2]

@@ -1,0 +1,37 @@
+"""The back end for a diagonal Q and few rows: eliminate dx and factor the m×m matrix that is left."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp._lanes import join, where
+from jaxqp._linear import cholesky
+from jaxqp._linear.matrices import Dense, Rows, diagonal_mask
+from jaxqp._linear.system import Solve, Step, System
+
+
+def factor(system: System) -> Solve:
+    return with_diagonal(system, system.curvature * jnp.abs(system.Q.diagonal()) + system.diagonal)
+
+
+def with_diagonal(system: System, h: Array) -> Solve:
+    """Solve the system with diag(h) in place of its upper left block."""
+    C, weights, root = system.C, system.weights, jnp.sqrt(system.weights)
+    if not len(weights):
+        return lambda f, g: Step(where(system.free, f / h, 0), g)
+    inverse_h = where(system.free, 1 / (h + system.ulps * (h + C.squared().rmv(weights))), 0)
+    S = root[:, None] * _outer_gram(C, inverse_h) * root[None]
+    inverse = cholesky.factor(where(diagonal_mask(len(S), S.ndim), S * (1 + system.ulps) + 1, S))
+
+    def solve(f: Array, g: Array) -> Step:
+        dy = root * inverse(root * (C.mv(inverse_h * f) - g))
+        return Step(inverse_h * (f - C.rmv(dy)), dy)
+
+    return solve
+
+
+def _outer_gram(C: Rows, weights: Array) -> Array:
+    """C diag(weights) Cᵀ. Blocks without entries are applied to one unit vector at a time."""
+    entries = [block.entries for block in C.blocks() if isinstance(block, Dense)]
+    if len(entries) == len(C.blocks()):
+        return Dense(join(*entries).swapaxes(0, 1)).gram(weights)
+    return lax.map(lambda unit: C.mv(weights * C.rmv(unit)), jnp.eye(C.shape[0], dtype=weights.dtype))
