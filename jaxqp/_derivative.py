@@ -1,0 +1,54 @@
+"""Implicit differentiation. One rule gives forward mode, reverse mode and every higher order."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxqp._face import Conditions, Face, conditions, newton
+from jaxqp._problem import Problem
+from jaxqp._result import Root
+
+
+@jax.custom_jvp
+def _is_differentiated(x: Array) -> Array:
+    """False, unless a derivative is being taken through this call."""
+    return jnp.array(False)
+
+
+_is_differentiated.defjvp(lambda primals, _: (jnp.array(True), jax.custom_derivatives.zero_from_primal(True)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(fixed: bool, problem: Problem, root: Root, face: Face, wanted: Array) -> Root:
+    """`root`, as a function of the problem whose conditions it meets. Constant unless `wanted`."""
+    return root
+
+
+def _rule(fixed: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Root, Root]:
+    problem, _, face, wanted = primals
+    root = differentiable(fixed, *primals)
+    leaves, structure = jax.tree.flatten(problem)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
+
+    def moved(changed: dict[int, Array]) -> Problem:
+        return structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    def held(changed: dict[int, Array]) -> Array:
+        return jnp.where(face.lower, moved(changed).lb, jnp.where(face.upper, moved(changed).ub, 0))
+
+    def on_face(changed: dict[int, Array], x: Array) -> Conditions:
+        return conditions(moved(changed), face, root._replace(x=x))
+
+    at = {i: leaves[i] for i in moving}
+    dx = jnp.where(wanted, jax.jvp(held, (at,), (moving,))[1], 0)
+    _, r = jax.jvp(on_face, (at, root.x), (moving, dx))
+    # A second derivative needs the change in u, even where u is zero.
+    step = newton(problem, face, root, r, wanted, _is_differentiated(root.x), fixed=fixed)
+    return root, step._replace(x=step.x + dx)
+
+
+differentiable.defjvp(_rule, symbolic_zeros=True)

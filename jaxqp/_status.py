@@ -1,0 +1,70 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+
+
+class Reason(enum.IntEnum):
+    """Why a solve ended `INACCURATE`."""
+
+    NONE = 0
+    PRECISION = 1
+    ITERATIONS = 2
+    INNER_SOLVES = 3
+    BOUND = 4
+    PLAN = 5
+
+    @property
+    def message(self) -> str:
+        return _REASONS[self]
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` holds one of these as an integer array.
+
+    >>> Status(1).name
+    'LEAST_SQUARES'
+    """
+
+    SOLVED = 0
+    LEAST_SQUARES = 1
+    INACCURATE = 2
+    UNBOUNDED = 3
+    NOT_CONVEX = 4
+    INVALID_INPUT = 5
+
+    @property
+    def message(self) -> str:
+        """What this status means, and what to do."""
+        return _STATUSES[self]
+
+
+X64 = 'enable x64 with jax.config.update("jax_enable_x64", True) and pass float64 data'
+
+_STATUSES = {
+    Status.SOLVED: "x is within tol of the least cost, and the constraints hold.",
+    Status.LEAST_SQUARES: "The constraints conflict. x is within tol of the best least-violating point.",
+    Status.INACCURATE: (
+        "tol could not be shown; x is the best iterate. Raise tol or max_iter, "
+        f"or, in float32, {X64}. Solution.message names the cause."
+    ),
+    Status.UNBOUNDED: "The cost falls without limit. Add bounds lb and ub, or add a multiple of I to Q.",
+    Status.NOT_CONVEX: "Q has a negative eigenvalue. Build it as L @ L.T, or add a multiple of I to it.",
+    Status.INVALID_INPUT: (
+        "The input holds a NaN, an infinity (only h=+inf, lb=-inf and ub=+inf may be), lb > ub, or a "
+        "traced option that is out of range. Check what produced it. method='short_step' also needs "
+        "finite bounds; 'long_step' does not."
+    ),
+}
+
+_REASONS = {
+    Reason.NONE: "",
+    Reason.PRECISION: "Rounding stopped the progress. Raise tol, or scale the data to like sizes.",
+    Reason.ITERATIONS: "The iteration limit came first. Raise max_iter.",
+    Reason.INNER_SOLVES: (
+        "The inner Krylov solves (conjugate gradients) did not converge: the problem is too "
+        "ill-conditioned for them. Add a multiple of I to Q, set softness or smoothing, raise tol, or "
+        "pass dense matrices."
+    ),
+    Reason.BOUND: "x presses against `bound`, so the solution lies beyond it. Raise bound, or pass None.",
+    Reason.PLAN: "The data exceeds the plan's bounds. Make a plan with larger norms.",
+}
