@@ -1,0 +1,107 @@
+"""`jaxqp.plan`: the short-step method's iteration counts, before any data exists."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqp import _appendix
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """Everything that Algorithm 1 fixes in advance. Hashable, so it can be a static argument of `jit`.
+
+    Attributes:
+        K: the number of primal Newton steps.
+        M: the number of path-following rounds.
+        omega: the penalty parameter.
+        tau_A: where the central path is joined.
+        tau_E: where it is left.
+        sigma: the factor on τ in each round.
+        omega_floored: whether the dtype's floor replaced the paper's ω.
+        tau_E_floored: the same for τ_E. If either holds, the certificate vouches for the answer
+            and the paper's proof does not.
+    """
+
+    n: int
+    m: int
+    tol: float
+    dtype: str
+    Q_norm: float
+    c_norm: float
+    A_norm: float
+    b_norm: float
+    K: int
+    M: int
+    omega: float
+    tau_A: float
+    tau_E: float
+    sigma: float
+    omega_floored: bool
+    tau_E_floored: bool
+
+    def __repr__(self) -> str:
+        def origin(floored: bool) -> str:
+            return f"floored for {self.dtype}" if floored else "as in the paper"
+
+        return (
+            f"Plan(n={self.n}, m={self.m}, tol={self.tol:g}, dtype={self.dtype}: K={self.K}, M={self.M}\n"
+            f"     for ‖Q‖ ≤ {self.Q_norm:g}, ‖c‖ ≤ {self.c_norm:g}, ‖A‖ ≤ {self.A_norm:g}, ‖b‖ ≤ {self.b_norm:g}\n"
+            f"     omega={self.omega:.2e} ({origin(self.omega_floored)}), sigma={self.sigma:.4f}\n"
+            f"     tau_A={self.tau_A:.2e}, tau_E={self.tau_E:.2e} ({origin(self.tau_E_floored)}))"
+        )
+
+
+def plan(
+    n: int, m: int, tol: float, *, Q_norm: float, c_norm: float, A_norm: float, b_norm: float, dtype: Any = None
+) -> Plan:
+    """Fix K and M for every box QP with n variables, m rows and 2-norms within the given bounds.
+
+    For a box other than [−1, 1], the bounds are on the data after the box is mapped onto that one.
+    `dtype` is that of the data; the default is JAX's default float.
+
+    >>> import jaxqp
+    >>> p = jaxqp.plan(10, 3, 1e-6, Q_norm=5, c_norm=5, A_norm=5, b_norm=5, dtype="float64")
+    >>> p.K, p.M, p.omega_floored
+    (10, 770, True)
+    """
+    for name, size, least in (("n", n, 1), ("m", m, 0)):
+        if not isinstance(size, numbers.Integral) or size < least:
+            raise ValueError(f"{name} must be an int of at least {least}, not {size!r}.")
+    given = {"tol": tol, "Q_norm": Q_norm, "c_norm": c_norm, "A_norm": A_norm, "b_norm": b_norm}
+    values = {name: _number(name, value) for name, value in given.items()}
+    dtype = jax.dtypes.canonicalize_dtype(np.float64) if dtype is None else np.dtype(dtype)
+    if not jax.dtypes.issubdtype(dtype, np.floating):
+        raise ValueError(f"dtype must be float32 or float64, not {dtype}.")
+    dtype = np.dtype(np.float64 if dtype.itemsize >= 8 else np.float32)
+    log_tol, Q, c, A, b = (np.float64(math.log(v) if v else -math.inf) for v in values.values())
+    norms = _appendix.LogNorms(Q, c, A, b, A + 0.5 * math.log(max(min(m, n), 1)))
+    logs = _appendix.floored(np, int(n), int(m), log_tol, norms, dtype)
+    return Plan(
+        n=int(n),
+        m=int(m),
+        dtype=dtype.name,
+        **values,
+        K=int(logs["K"]),
+        M=int(logs["M"]),
+        omega=float(np.exp(logs["omega"])),
+        tau_A=float(np.exp(logs["tau_A"])),
+        tau_E=float(np.exp(logs["tau_E"])),
+        sigma=_appendix.sigma(n),
+        omega_floored=bool(logs["omega"] > logs["printed_omega"]),
+        tau_E_floored=bool(logs["tau_E"] > logs["printed_tau_E"]),
+    )
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a concrete number: make the plan outside jit. It is {value!r}.") from error
+    if not 0 <= number < math.inf or (name == "tol" and number == 0):
+        raise ValueError(f"{name} must be finite and {'positive' if name == 'tol' else 'not negative'}, not {value!r}.")
+    return number
