@@ -1,0 +1,29 @@
+"""A differentiable convex QP layer for JAX that always answers and shows its accuracy."""
+
+from jaxqp._api import history, solve, solve_box, solve_standard
+from jaxqp._certificate import Certificate
+from jaxqp._history import History
+from jaxqp._linear.operator import Operator
+from jaxqp._parameters import Parameters, parameters
+from jaxqp._plan import Plan, plan
+from jaxqp._solution import Solution, SolveError
+from jaxqp._status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Certificate",
+    "History",
+    "Operator",
+    "Parameters",
+    "Plan",
+    "Solution",
+    "SolveError",
+    "Status",
+    "history",
+    "parameters",
+    "plan",
+    "solve",
+    "solve_box",
+    "solve_standard",
+]

@@ -1,0 +1,88 @@
+"""The options, checked."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqp._inputs import cast, to_array
+from jaxqp._plan import Plan
+
+METHODS = ("long_step", "short_step")
+_MAX_ITER, _FIXED_ITER = 200, 50
+
+
+class Settings(NamedTuple):
+    """The options that decide what gets compiled."""
+
+    method: str = "long_step"
+    plan: Plan | None = None
+    max_iter: int | None = None
+    early_stop: bool = True
+    one_solve: bool = False
+    boxed: bool = False
+    """All bounds are known to be finite, so the problem cannot be unbounded."""
+    unit_box: bool = False
+    """They are −1 and 1, which gives the size of x."""
+    grow: bool = False
+    """The short-step method has to find an upper bound for a problem in standard form."""
+
+    @property
+    def fixed(self) -> bool:
+        """Whether every loop is to have a static length."""
+        return not self.early_stop or self.plan is not None
+
+    @property
+    def steps(self) -> int:
+        """The long-step method's iteration limit."""
+        return self.max_iter or (_MAX_ITER if self.early_stop else _FIXED_ITER)
+
+    def for_derivative(self) -> "Settings":
+        """Those of the smoothed solve behind `gradient_smoothing`."""
+        return (
+            self
+            if self.method == "long_step"
+            else Settings(early_stop=not self.fixed, boxed=self.boxed, unit_box=self.unit_box)
+        )
+
+
+def read_settings(method: Any, plan: Any, max_iter: Any, early_stop: Any, one_solve: Any) -> Settings:
+    if method is None:
+        method = "long_step" if plan is None else "short_step"
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be 'long_step' or 'short_step', not {method!r}.")
+    if not (plan is None or isinstance(plan, Plan)):
+        raise TypeError(f"plan must come from jaxqp.plan(...), but it is a {type(plan).__name__}.")
+    if max_iter is not None and (
+        not isinstance(max_iter, numbers.Integral) or isinstance(max_iter, bool) or max_iter < 1
+    ):
+        raise ValueError(f"max_iter must be a positive Python int, not {max_iter!r}. Under jit, make it static.")
+    for name, flag in (("early_stop", early_stop), ("one_solve", one_solve)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {flag!r}. Under jit, make it static.")
+    if method == "long_step" and (plan is not None or one_solve):
+        raise ValueError(
+            f"{'one_solve' if plan is None else 'plan'} belongs to method='short_step'. Pass that method, or drop it."
+        )
+    if method == "short_step" and not early_stop and plan is None and max_iter is None:
+        raise ValueError("early_stop=False with method='short_step' needs a static count: pass plan=jaxqp.plan(...).")
+    return Settings(method, plan, None if max_iter is None else int(max_iter), bool(early_stop), bool(one_solve))
+
+
+def read_scalar(name: str, value: Any, dtype: Any, *, zero: bool = False) -> Any:
+    """A positive option, which may be traced. A traced value is checked during the solve."""
+    if value is None:
+        return None
+    array = to_array(name, value)
+    if array.shape != ():
+        raise ValueError(
+            f"{name} must be a scalar, but it has shape {array.shape}. Use jax.vmap for one value a sample."
+        )
+    if isinstance(array, jax.core.Tracer):
+        return cast(array, dtype)
+    number = float(array)
+    if array.dtype == bool or not (0 < number < np.inf or (zero and number == 0)):
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}. Pass None for the default.")
+    info = np.finfo(dtype)
+    return np.asarray(number and min(max(number, float(info.tiny)), float(info.max)), dtype)
