@@ -127,7 +127,7 @@ def certify(
     products = y * slack
     if smooth is not None:
         equalities, inequalities = C.split(
-            where(smooth & present & (u <= 0), jnp.abs(products - problem.tau), products)
+            where(smooth & present & (u <= slack), jnp.abs(products - problem.tau), products)
         )
         products = join(jnp.zeros_like(equalities), inequalities)
     gamma, products, paired, gap_rounding, *squares, u_size = reductions(

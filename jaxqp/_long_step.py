@@ -41,6 +41,8 @@ _FIRST_ROUND = 20
 """The most steps that are taken before the first certificate of a phase."""
 _WARM_STEPS = 10
 """A warm start that has not succeeded by then gives way to a cold one."""
+_TETHER = 1e-2
+"""The proximal weight on x in LEAST, relative to τ."""
 _PATIENCE = 6
 """Rounds without progress, once τ is spent, after which a phase ends."""
 
@@ -147,7 +149,7 @@ def advance(
     system, compliance = _regularised(sub, gram, least)
 
     fresh, one = walk.age == 0, jnp.ones_like(sub.curvature)
-    cold = _mehrotra.start(sub, where(shifted, walk.point.x, 0), where(shifted, 0.01, one))
+    cold = _mehrotra.start(sub, where(shifted, walk.point.x, 0), where(shifted, 0.1, one))
     point, opening = choose(fresh, cold, walk.point), state.best.iterations == 0
     if guess is not None:
         near, usable = warm_point(problem, guess)
@@ -160,7 +162,10 @@ def advance(
 
     def step(_: Array, carry: tuple[Walk, Progress, Array | None]) -> tuple[Array, tuple[Walk, Progress, Array | None]]:
         old, damping, active, age = carry[0]
-        new, damping, progress = _mehrotra.step(sub, system, compliance, old, damping, state.warm)
+        # With no cost to hold it, x would drift off along the barrier in LEAST.
+        tether = where(least, _TETHER / len(old.s) * carry[1].products, 0) / sub.sizes.x**2
+        tethered = system._replace(diagonal=system.diagonal + tether)
+        new, damping, progress = _mehrotra.step(sub, tethered, compliance, old, damping, state.warm)
         # A slack that falls faster than its multiplier is heading for zero.
         telling = (progress.products < 0.5 * carry[1].products) | (age == 0)
         active = where(telling, new.s * old.z < new.z * old.s, active)
@@ -210,7 +215,8 @@ def _judge(
 
     # In LEAST the multipliers are u. A variable that they press far harder than it could move is pinned.
     y = point.multipliers()
-    idle_rows = join(jnp.zeros_like(point.y), split_pairs(point.s, n)[2]) > jnp.abs(y)
+    slack = join(jnp.zeros_like(point.y), split_pairs(point.s, n)[2])
+    idle_rows = jnp.abs(y) < jnp.minimum(slack, 4 * eps * progress.multipliers)
     u, y = together((where(least, where(idle_rows, 0, y), state.u), where(least, 0, y)))
     conflict = conflict_of(problem, u)
     stiffness = C.squared().rmv(jnp.ones_like(u))
@@ -223,7 +229,7 @@ def _judge(
         off_path = where(_mehrotra.existing(sub), jnp.abs(point.s * point.z - problem.tau), 0)
         barrier = (z_upper - z_lower, total(off_path[: 2 * n]))
     verdict, evidence = certify(problem, x, y, conflict, tol, barrier=barrier)
-    held = join(pinned & (x == problem.lb), pinned & (x == problem.ub), C.split(u > 0)[1])
+    held = join(pinned & (x == problem.lb), pinned & (x == problem.ub), C.split(u > slack)[1])
     candidate = Result(Root(x, y, u), verdict, point.s, walk.active | held, held, best.iterations, best.reason)
     passing = best.verdict.score <= 1
     better = where(

@@ -20,6 +20,8 @@ _FIRST_TAU = 0.2
 """τ at a cold start, relative to the typical cost."""
 _MARGIN = 0.03
 """A step stops short of the boundary by this fraction of the predictor's reduction of τ."""
+_TRUST = 4.0
+"""The corrector fades out as the predictor's step falls below 1 / this, where it would only mislead."""
 _FAR = 1e3
 """In the test for a conflict, an infinite bound counts as this many times the size of x."""
 
@@ -168,11 +170,11 @@ def step(
     length, above = 1 / jnp.maximum(rate, 1), products - count * target
     ratio = where(above > 0, jnp.clip(1 - length + length**2 * bend / above, 0, 1), 0)
     tau = products / jnp.maximum(count, 1)
-    aim, fraction = together(
-        (target + ratio**3 * (tau - target), 1 - jnp.clip(_MARGIN * ratio, max(1e-6, 1000 * eps), 0.01))
+    aim, fraction, trust = together(
+        (target + ratio**3 * (tau - target), 1 - jnp.clip(_MARGIN * ratio, max(1e-6, 1000 * eps), 0.01), jnp.minimum(_TRUST * length, 1))
     )
 
-    d, converged = direction(aim - s * z - affine.s * affine.z)
+    d, converged = direction(aim - s * z - trust * affine.s * affine.z)
     if leap is not None:
         d = choose(leap, affine, d)
     slope, bend, rate = reductions([s * d.z + z * d.s, d.s * d.z], [blocking(d)])

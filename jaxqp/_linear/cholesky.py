@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp._lanes import contract, join, together, where
+from jaxqp._linear.matrices import Dense
 
 _BLOCK = 16
 """In lanes, a larger matrix is split in two, which halves the work and keeps it in cache."""
@@ -15,7 +16,7 @@ _BLOCK = 16
 
 class _Factor(NamedTuple):
     forward: Callable[[Array], Array]
-    """b ↦ L⁻¹b, for a vector, or for each row of a matrix."""
+    """b ↦ L⁻¹b."""
     backward: Callable[[Array], Array]
     """b ↦ L⁻ᵀb."""
     last: Array
@@ -42,46 +43,38 @@ def _factor(K: Array) -> _Factor:
             return lax.linalg.triangular_solve(L, b[:, None], left_side=True, lower=True, transpose_a=transpose)[:, 0]
 
         return _Factor(lambda b: solve(b, False), lambda b: solve(b, True), L[-1, -1])
-    if len(K) <= _BLOCK:
-        W = _inverse_factor(K)
-        return _Factor(lambda b: _times(W, b), lambda b: contract(W, b[:, None], 0), W[-1, -1])
-
-    half = len(K) // 2
-    top = _factor(K[:half, :half])
-    side = top.forward(K[half:, :half])
-    bottom = _factor(K[half:, half:] - _times(side, side))
+    half = len(K) if len(K) <= _BLOCK else len(K) // 2
+    top, side = jnp.split(_eliminate(K[:half]), [half], axis=1)
+    if half == len(K):
+        return _Factor(Dense(top).mv, Dense(top).rmv, top[-1, -1])
+    bottom = _factor(K[half:, half:] - contract(side[:, None], side[:, :, None], 0))
 
     def forward(b: Array) -> Array:
-        first, second = jnp.split(b, [half], axis=-2)
-        first = top.forward(first)
-        return jnp.concatenate([first, bottom.forward(second - _times(side, first))], axis=-2)
+        first = Dense(top).mv(b[:half])
+        return join(first, bottom.forward(b[half:] - Dense(side).rmv(first)))
 
     def backward(b: Array) -> Array:
         second = bottom.backward(b[half:])
-        return join(top.backward(b[:half] - contract(side, second[:, None], 0)), second)
+        return join(Dense(top).rmv(b[:half] - Dense(side).mv(second)), second)
 
     return _Factor(forward, backward, bottom.last)
 
 
-def _times(M: Array, b: Array) -> Array:
-    return contract(M, b[None], 1) if b.ndim == 2 else contract(M[None], b[:, None], 2)
-
-
 @jax.jit
-def _inverse_factor(K: Array) -> Array:
-    """L⁻¹, so that a solve is a product and no recurrence.
+def _eliminate(rows: Array) -> Array:
+    """[L⁻¹ | L⁻¹B] from [K | B], so that a solve is a product and no recurrence.
 
-    This is Gaussian elimination on [K | I] in one array: each column of K that is eliminated makes
-    room for one of L⁻¹.
+    This is Gaussian elimination on [K | B | I] in one array: each column of K that is eliminated
+    makes room for one of L⁻¹.
     """
-    index = jnp.arange(len(K), dtype=jnp.int32)[:, None]
+    count, index = len(rows), jnp.arange(rows.shape[1], dtype=jnp.int32)[:, None]
 
-    def eliminate(j: Array, K: Array) -> Array:
-        row = lax.dynamic_index_in_dim(K, j, keepdims=False, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, j, allow_negative_indices=False)
-        here = index == j
+    def eliminate(j: Array, rows: Array) -> Array:
+        j = lax.convert_element_type(j, jnp.int32)
+        row = lax.dynamic_index_in_dim(rows, j, keepdims=False, allow_negative_indices=False)
+        pivot, here = lax.dynamic_index_in_dim(row, j, allow_negative_indices=False), index == j
         row = where(here, 1, row) * (jnp.sqrt(pivot) / pivot)
-        row, column = together((row, where(index > j, row, -here.astype(K.dtype))))
-        return where(here[:, None] | here[None], 0, K) - column[:, None] * row[None]
+        row, column = together((row, where(index > j, row, -here.astype(rows.dtype))))
+        return where(here[:count, None] | here[None], 0, rows) - column[:count, None] * row[None]
 
-    return lax.fori_loop(0, len(K), lambda j, K: eliminate(lax.convert_element_type(j, jnp.int32), K), K)
+    return lax.fori_loop(0, count, eliminate, rows)
