@@ -13,6 +13,7 @@ from jaxqp._layer import layer
 from jaxqp._options import Settings, read_scalar, read_settings
 from jaxqp._plan import Plan
 from jaxqp._problem import Data
+from jaxqp._sharding import call
 from jaxqp._solution import Solution
 from jaxqp._standard import bounded_layer
 from jaxqp._warm_start import read_guess
@@ -75,9 +76,8 @@ def solve(
     [0.7, 0.3, 0.0]
     """
     settings = read_settings(method, plan, max_iter, early_stop, one_solve)
-    return layer(
-        *_read((Q, c, A, b, G, h, lb, ub), settings, tol, smoothing, gradient_smoothing, softness, warm_start), settings
-    )
+    args = _read((Q, c, A, b, G, h, lb, ub), settings, tol, smoothing, gradient_smoothing, softness, warm_start)
+    return call(layer, *args, settings=settings)
 
 
 def solve_box(
@@ -106,7 +106,8 @@ def solve_box(
     """
     settings = read_settings(method, plan, max_iter, early_stop, one_solve)._replace(boxed=True, unit_box=True)
     arrays = (Q, c, A, b, None, None, -1.0, 1.0)
-    return layer(*_read(arrays, settings, tol, smoothing, gradient_smoothing, softness, warm_start), settings)
+    args = _read(arrays, settings, tol, smoothing, gradient_smoothing, softness, warm_start)
+    return call(layer, *args, settings=settings)
 
 
 def solve_standard(
@@ -142,8 +143,8 @@ def solve_standard(
     arrays = (Q, c, A, b, None, None, 0.0, None if bound is None else 1.0)
     data, *options = _read(arrays, settings, tol, smoothing, gradient_smoothing, softness, warm_start)
     if bound is None:
-        return layer(data, *options, settings)
-    return bounded_layer(data, read_scalar("bound", bound, data.c.dtype), *options, settings)
+        return call(layer, data, *options, settings=settings)
+    return call(bounded_layer, data, read_scalar("bound", bound, data.c.dtype), *options, settings=settings)
 
 
 def history(

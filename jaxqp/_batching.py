@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqp._lanes import conform
+from jaxqp._lanes import choose, conform
+from jaxqp._sharding import varying
 
 S = TypeVar("S")
 
@@ -28,13 +29,14 @@ _LEAST_BATCH = 8
 
 class _Job(NamedTuple):
     function: Callable[[Any, Any, Any], tuple[Array, Any]]
-    in_lanes: Callable[[Any, Any, Any], tuple[Array, Any]]
+    traced: Callable[[Any, Any, Any], tuple[Array, Any]]
+    """`function`, traced already for one problem."""
     like: Any
     lanes: int
     repeat: bool
 
-    def zeros(self, batch: tuple[int, ...] = ()) -> Any:
-        return jax.tree.map(lambda a: jnp.zeros(batch + a.shape, a.dtype), self.like)
+    def zeros(self, done: Array) -> Any:
+        return varying(jax.tree.map(lambda a: jnp.zeros(jnp.shape(done) + a.shape, a.dtype), self.like), done)
 
 
 def iterate(
@@ -54,10 +56,11 @@ def iterate(
     """
     like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
     job = _Job(function, function, like, lanes, repeat)
+    args, rhs, done = varying((args, rhs, done), (args, rhs, done))
     # Tracing dominates a first call, so the one trace without lanes serves every way of running.
-    traced, constants = jax.closure_convert(function, args, rhs, job.zeros())
+    traced, constants = jax.closure_convert(function, args, rhs, job.zeros(done))
     assert not constants
-    return _nested(job._replace(function=traced), 0)(args, rhs, done)
+    return _nested(job._replace(traced=traced), 0)(args, rhs, done)
 
 
 def _nested(job: _Job, depth: int) -> Callable[..., Any]:
@@ -66,8 +69,8 @@ def _nested(job: _Job, depth: int) -> Callable[..., Any]:
     @custom_vmap
     def run(args: Any, rhs: Any, done: Array) -> Any:
         if done.size == 0:
-            return job.zeros(done.shape)
-        plain = functools.partial(_plain, job, depth)
+            return job.zeros(done)
+        plain = functools.partial(_plain, job)
         if depth == 0:
             return plain((args, rhs), done)
         return lax.platform_dependent((args, rhs), done, cpu=functools.partial(_on_cpu, job), default=plain)
@@ -83,7 +86,7 @@ def _nested(job: _Job, depth: int) -> Callable[..., Any]:
             )
         else:
             like = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), job.like)
-            many = job._replace(function=jax.vmap(job.function, (None, 0, 0), (None, 0)), like=like, lanes=0)
+            many = job._replace(traced=jax.vmap(job.traced, (None, 0, 0), (None, 0)), like=like, lanes=0)
             state = _nested(many, depth)(args, jnp.moveaxis(rhs, 0, depth), done)
             state = jax.tree.map(lambda a: jnp.moveaxis(a, depth, 0), state)
         return state, jax.tree.map(lambda _: True, state)
@@ -91,15 +94,22 @@ def _nested(job: _Job, depth: int) -> Callable[..., Any]:
     return run
 
 
-def _plain(job: _Job, depth: int, inputs: Any, done: Array, zeros: Any = None) -> Any:
-    zeros = job.zeros(jnp.shape(done)) if zeros is None else zeros
-    if depth:
-        axes = jax.tree.map(lambda a: None if len(a) == 1 else 0, inputs)
-        inputs = jax.tree.map(lambda a: a[0] if len(a) == 1 else a, inputs)
-        return jax.vmap(functools.partial(_plain, job, depth - 1), (axes, 0, 0))(inputs, done, zeros)
-    if job.repeat:
-        return lax.while_loop(lambda c: ~c[0], lambda c: job.function(*inputs, c[1]), (done, zeros))[1]
-    return lax.cond(done, lambda: zeros, lambda: conform(job.function(*inputs, zeros)[1], job.like))
+def _plain(job: _Job, inputs: Any, done: Array) -> Any:
+    """One problem, or a batch as `vmap` runs it."""
+
+    def run(depth: int, inputs: Any, done: Array, zeros: Any) -> Any:
+        if depth:
+            axes = jax.tree.map(lambda a: None if len(a) == 1 else 0, inputs)
+            inputs = jax.tree.map(lambda a: a[0] if len(a) == 1 else a, inputs)
+            return jax.vmap(functools.partial(run, depth - 1), (axes, 0, 0))(inputs, done, zeros)
+        if job.repeat:
+            return lax.while_loop(lambda c: ~c[0], lambda c: conform(job.traced(*inputs, c[1]), c), (done, zeros))[1]
+        state = conform(job.traced(*inputs, zeros)[1], zeros)
+        return choose(done, zeros, state) if batched else state
+
+    zeros, batched = job.zeros(done), jnp.ndim(done)
+    whole = functools.partial(run, batched, inputs, done, zeros)
+    return whole() if job.repeat else lax.cond(jnp.all(done), lambda: zeros, whole)
 
 
 def _on_cpu(job: _Job, inputs: Any, done: Array) -> Any:
@@ -127,7 +137,7 @@ def _on_cpu(job: _Job, inputs: Any, done: Array) -> Any:
         with jax.numpy_rank_promotion("allow"):
             state = _in_lanes(job, fetch, done)
     else:
-        state = lax.map(lambda a: _plain(job, 0, fetch(a[0]), a[1]), (jnp.arange(len(done), dtype=jnp.int32), done))
+        state = lax.map(lambda a: _plain(job, fetch(a[0]), a[1]), (jnp.arange(len(done), dtype=jnp.int32), done))
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), state)
 
 
@@ -167,8 +177,8 @@ def _in_lanes(job: _Job, fetch: Callable[[Array], Any], done: Array) -> Any:
         def chunk(first: Array, table: Array) -> Array:
             # Spare lanes repeat the last problem, and so write back the same values.
             index = _take(order, jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), count - 1))
-            state = unpack(_take(table, index) if job.repeat else jnp.zeros((columns, width), dtype))
-            rows = pack(job.in_lanes(*fetch(index), state))
+            state = unpack(_take(table, index) if job.repeat else jnp.zeros_like(table, shape=(columns, width)))
+            rows = pack(job.function(*fetch(index), state))
             return table.at[index].set(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
         def visit(table: Array, first: Array) -> tuple[Array, None]:

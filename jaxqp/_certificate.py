@@ -55,6 +55,16 @@ class Conflict(NamedTuple):
     """The rounding in Cᵀu."""
 
 
+class Barrier(NamedTuple):
+    """What an iterate adds to the certificate under smoothing, where the barrier joins the cost."""
+
+    z_box: Array
+    off_path: Array
+    """The sum of |s·z − τ| over the bounds."""
+    targets: Array
+    """The τ of each inequality row."""
+
+
 class Verdict(NamedTuple):
     certificate: Certificate
     status: Array
@@ -105,14 +115,10 @@ def certify(
     conflict: Conflict,
     tol: Array | None,
     *,
-    barrier: tuple[Array, Array] | None = None,
+    barrier: Barrier | None = None,
     handicap: tuple[Array, Array] | None = None,
 ) -> tuple[Verdict, Evidence]:
-    """Judge x.
-
-    With smoothing, the barrier joins the cost, and `barrier` holds the iterate's z_box and the sum
-    of |s·z − τ| over the bounds. `handicap` is added to the two bounds.
-    """
+    """Judge x. `handicap` is added to the two bounds."""
     C, sizes, eps, units = problem.C, problem.sizes, problem.eps, problem.units
     u, pull, pull_noise = conflict
     smooth = None if problem.tau is None else problem.tau > 0
@@ -125,11 +131,8 @@ def certify(
     row_terms = jnp.sqrt(C.squared().mv(x * x)) + jnp.abs(violation(C, excess))
     row_noise = eps * where(present & (slack <= row_terms), row_terms, 0)
     products = y * slack
-    if smooth is not None:
-        equalities, inequalities = C.split(
-            where(smooth & present & (u <= slack), jnp.abs(products - problem.tau), products)
-        )
-        products = join(jnp.zeros_like(equalities), inequalities)
+    if barrier is not None:
+        products = join(jnp.zeros_like(C.split(y)[0]), jnp.abs(C.split(products)[1] - barrier.targets))
     gamma, products, paired, gap_rounding, *squares, u_size = reductions(
         [u * slack + 0.5 * (u - v) ** 2, products, jnp.abs(y * v), row_noise * jnp.abs(y)]
         + [w * w for w in (v, _denoise(v, _NOISE * row_noise), row_noise, y, y / sizes.rows)],
@@ -144,8 +147,10 @@ def certify(
     pull_room = reach(problem, x, pull)
     held, loose_slope = (pull != 0) & (pull_room == 0), slope
     if smooth is not None and barrier is not None:
-        loose_slope = where(smooth, _denoise(slope + barrier[0], _NOISE * eps * (terms + jnp.abs(barrier[0]))), slope)
-        products = products + where(smooth, barrier[1], 0)
+        loose_slope = where(
+            smooth, _denoise(slope + barrier.z_box, _NOISE * eps * (terms + jnp.abs(barrier.z_box))), slope
+        )
+        products = products + where(smooth, barrier.off_path, 0)
     loose_slope = where(held, 0, loose_slope)
     dual = where(_faces_bound(problem, loose_slope), 0, jnp.abs(loose_slope))
     escape, descent, weighed, cost_size, lift, doubt, dual, relative_dual = reductions(
@@ -164,7 +169,7 @@ def certify(
     )
     z_box = where(held, -(slope + lift * pull), where(_faces_bound(problem, slope), -slope, 0))
     if smooth is not None and barrier is not None:
-        z_box = where(smooth & (barrier[0] != 0), barrier[0], z_box)
+        z_box = where(smooth & (barrier.z_box != 0), barrier.z_box, z_box)
         cost_size += problem.tau * (len(x) + len(y))
 
     gamma = gamma + escape

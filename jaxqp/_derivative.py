@@ -1,16 +1,39 @@
 """Implicit differentiation. One rule gives forward mode, reverse mode and every higher order."""
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxqp._face import Conditions, Face, conditions, newton
 from jaxqp._problem import Problem
 from jaxqp._result import Root
+
+T = TypeVar("T")
+
+
+@jax.custom_jvp
+def saturating(tree: T) -> T:
+    """`tree` itself. Derivatives that overflow on their way through it stop at the largest float."""
+    return tree
+
+
+@functools.partial(saturating.defjvp, symbolic_zeros=True)
+def _saturate(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+    leaves, structure = jax.tree.flatten(tangents[0])
+    moving = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
+    # As the "solve" of an identity, the clamp is something that JAX can transpose.
+    moving = lax.custom_linear_solve(lambda t: t, moving, lambda _, t: jax.tree.map(clamp, t), symmetric=True)
+    return saturating(*primals), structure.unflatten([moving.get(i, t) for i, t in enumerate(leaves)])
+
+
+def clamp(value: Array) -> Array:
+    """NaN as zero, and an infinity as the largest float."""
+    top = jnp.finfo(value.dtype).max
+    return lax.select(lax.eq(value, value), lax.clamp(-top, value, top), lax.full_like(value, 0))
 
 
 @jax.custom_jvp

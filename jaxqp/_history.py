@@ -14,6 +14,7 @@ from jaxqp._layer import prepare
 from jaxqp._options import Settings
 from jaxqp._problem import Data, Problem, split_pairs, violation
 from jaxqp._result import Result
+from jaxqp._sharding import varying
 from jaxqp._status import Status
 
 
@@ -43,7 +44,7 @@ class History(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("settings", "length"))
 def record(data: Data, tol: Array | None, settings: Settings, length: int) -> History:
-    data, tol = lax.stop_gradient((data, tol))
+    data, tol = lax.stop_gradient((varying(data, (data, tol)), tol))
     problem, blank = prepare(data, tol, settings)
     method = _long_steps if settings.method == "long_step" else _short_steps
 
@@ -82,7 +83,7 @@ def _long_steps(problem: Problem, tol: Array | None, blank: Result, settings: Se
         row = (x, tau, norm(violation(problem.C, problem.excess(x))), norm(dual), distance, progress.length)
         return after, (row, state.phase != _long_step.FINISHED)
 
-    return _padded(*lax.scan(step, _long_step.empty_state(blank, None), length=length)[1])
+    return _padded(*lax.scan(step, varying(_long_step.empty_state(problem, blank, None), problem), length=length)[1])
 
 
 def _short_steps(problem: Problem, tol: Array | None, _: Result, settings: Settings, length: int) -> History:

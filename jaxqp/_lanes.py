@@ -19,6 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqp._sharding import varying
+
 T = TypeVar("T")
 
 _SHORT = 10
@@ -148,13 +150,13 @@ def choose(flag: Array, yes: T, no: T) -> T:
 
 
 def conform(tree: T, like: Any) -> T:
-    """Give the leaves the shapes and dtypes of those of `like`, as a loop's carry needs."""
+    """Give the leaves the types of those of `like`, as a loop's carry needs."""
 
     def fit(a: Any, b: Array) -> Array:
         fits = isinstance(a, Array) and (a.shape, a.dtype) == (b.shape, b.dtype)
         return a if fits else _expand(jnp.asarray(a, b.dtype), b.shape)
 
-    return jax.tree.map(fit, tree, like)
+    return varying(jax.tree.map(fit, tree, like), like)
 
 
 def loop(body: Callable[[Array, T], tuple[Array, T]], carry: T, going: Array, most: int, *, fixed: bool) -> T:
@@ -171,7 +173,7 @@ def loop(body: Callable[[Array, T], tuple[Array, T]], carry: T, going: Array, mo
             still, after = going & still, choose(going, after, carry)
         return k + 1, *together(conform((still, after), state[1:]))
 
-    start = (jnp.zeros((), jnp.int32), going, carry)
+    start = (jnp.zeros((), jnp.int32), *varying((going, carry), (going, carry)))
     if fixed:
         return lax.fori_loop(0, most, lambda _, state: step(state), start)[2]
     return lax.while_loop(lambda state: (state[0] < most) & jnp.any(state[1]), step, start)[2]

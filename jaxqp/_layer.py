@@ -9,13 +9,14 @@ from jax import Array, lax
 from jaxqp import _long_step, _short_step
 from jaxqp._certificate import Certificate
 from jaxqp._convexity import is_convex
-from jaxqp._derivative import differentiable
+from jaxqp._derivative import clamp, differentiable, saturating
 from jaxqp._face import face_of, follow
 from jaxqp._lanes import norm, total
 from jaxqp._options import Settings
 from jaxqp._problem import Data, Problem, violation
 from jaxqp._result import Result, blank
 from jaxqp._scaling import normalise
+from jaxqp._sharding import varying
 from jaxqp._solution import Solution
 from jaxqp._status import Reason, Status
 from jaxqp._validity import clean
@@ -26,6 +27,7 @@ from jaxqp._warm_start import Guess
 def layer(
     data: Data, tol: Array | None, gradient_smoothing: Array | None, guess: Guess | None, settings: Settings
 ) -> Solution:
+    data = varying(data, (data, tol, gradient_smoothing, guess))
     if gradient_smoothing is None:
         return solve_data(data, tol, guess, settings)
     # Only a derivative uses the second solve, so XLA drops it from a plain call.
@@ -54,7 +56,7 @@ def solve_data(
     data: Data, tol: Array | None, guess: Guess | None, settings: Settings, valid: Array | bool = True
 ) -> Solution:
     tol, guess = lax.stop_gradient((tol, guess))
-    problem, placeholder = prepare(data, tol, settings, valid)
+    problem, placeholder = prepare(saturating(data), tol, settings, valid)
     fixed = lax.stop_gradient(problem)
     if settings.method == "short_step":
         result = _short_step.solve(fixed, tol, placeholder, settings)
@@ -82,16 +84,13 @@ def _report(problem: Problem, result: Result, settings: Settings) -> Solution:
 
     def finish(value: Array, unit: Array | float) -> Array:
         value = jnp.where(wanted, value, lax.stop_gradient(value)) * unit
-        return jnp.where(invalid, jnp.nan, jnp.nan_to_num(value))
+        return jnp.where(invalid, jnp.nan, clamp(value))
 
     multipliers = C.split(finish(y, units.cost / units.rows))
     scales = Certificate(units.cost, units.rows, units.cost, units.cost, units.rows)
+    outputs = finish(x, 1.0), *multipliers, finish(z_box, units.cost), finish(objective, units.cost)
     return Solution(
-        finish(x, 1.0),
-        *multipliers,
-        finish(z_box, units.cost),
-        finish(objective, units.cost),
-        finish(residual, units.rows),
+        *saturating((*outputs, finish(residual, units.rows))),
         verdict.status,
         result.iterations,
         Certificate(*map(finish, verdict.certificate, scales)),

@@ -24,7 +24,7 @@ from jax import Array, lax
 
 from jaxqp import _mehrotra, _newton
 from jaxqp._batching import iterate
-from jaxqp._certificate import certify, conflict_of, goal_ratio, reach
+from jaxqp._certificate import Barrier, certify, conflict_of, goal_ratio, reach
 from jaxqp._lanes import choose, conform, join, loop, together, total, where
 from jaxqp._linear.system import System
 from jaxqp._mehrotra import Damping, Point, Progress
@@ -65,6 +65,8 @@ class State(NamedTuple):
     u: Array
     shift: Array
     pinned: Array
+    tight: Array | None
+    """With smoothing, the inequalities that no least-violating point leaves slack. They get no barrier."""
     record: Array
     """The least error of this phase."""
     idle: Array
@@ -77,7 +79,7 @@ def solve(problem: Problem, tol: Array | None, blank: Result, guess: Guess | Non
     args, skip = (problem, tol, gram, guess), blank.verdict.status != Status.INACCURATE.value
     lanes = _newton.lanes(problem.Q, problem.C)
     best = iterate(
-        _rounds(settings), args, skip, empty_state(blank, guess), lanes=lanes, repeat=settings.early_stop
+        _rounds(settings), args, skip, empty_state(problem, blank, guess), lanes=lanes, repeat=settings.early_stop
     ).best
     iterations = best.iterations if settings.early_stop else jnp.full_like(best.iterations, settings.steps)
     return or_blank(best, blank)._replace(iterations=iterations)
@@ -98,12 +100,13 @@ def _rounds(settings: Settings) -> Callable[..., tuple[Array, State]]:
     return run
 
 
-def empty_state(blank: Result, guess: Guess | None) -> State:
+def empty_state(problem: Problem, blank: Result, guess: Guess | None) -> State:
     """All zeros, which is where the first round begins."""
     (x, y, _), count, scalar = blank.root, blank.iterations, blank.verdict.lift
     point = Point(x, y[: len(y) + 2 * len(x) - len(blank.s)], blank.s, blank.s)
     walk = Walk(point, Damping(y, scalar), blank.active, count)
-    state = State(walk, count, None if guess is None else count > 0, y, y, x > 0, scalar, count, blank)
+    warm, tight = None if guess is None else count > 0, None if problem.tau is None else blank.active
+    state = State(walk, count, warm, y, y, x > 0, tight, scalar, count, blank)
     return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), state)
 
 
@@ -118,7 +121,7 @@ def subproblem(problem: Problem, state: State) -> Problem:
         where(least, 1, jnp.zeros_like(sizes.cost) if problem.omega is None else problem.omega),
         where(least, sizes.top**2 / len(x), sizes.cost),
     ))  # fmt: skip
-    tau = None if problem.tau is None else where(least, 0, problem.tau)
+    tau = None if problem.tau is None else where(least | state.tight, 0, problem.tau)
     d = problem.d + state.shift
     return problem._replace(
         curvature=curvature, c=c, d=d, lb=lb, ub=ub, omega=omega, tau=tau, sizes=sizes._replace(cost=cost)
@@ -223,13 +226,16 @@ def _judge(
     pins = least & (jnp.abs(conflict.pull) > 100 * stiffness * reach(problem, point.x, conflict.pull, jnp.inf))
     x, pinned = together((where(pins, where(conflict.pull > 0, problem.lb, problem.ub), point.x), pins | state.pinned))
 
-    barrier = None
-    if problem.tau is not None:
-        z_lower, z_upper, _ = split_pairs(point.z, n)
-        off_path = where(_mehrotra.existing(sub), jnp.abs(point.s * point.z - problem.tau), 0)
-        barrier = (z_upper - z_lower, total(off_path[: 2 * n]))
-    verdict, evidence = certify(problem, x, y, conflict, tol, barrier=barrier)
     held = join(pinned & (x == problem.lb), pinned & (x == problem.ub), C.split(u > slack)[1])
+    barrier, tight, smooth = None, state.tight, False
+    if problem.tau is not None and tight is not None:
+        exists, (z_lower, z_upper, _) = _mehrotra.existing(sub), split_pairs(point.z, n)
+        # LEAST ends amid the least-violating points, so a slack that vanishes there vanishes at all of them.
+        tight = where(least, exists & (point.s < eps**0.4 * _mehrotra.slack_units(sub)), tight)
+        targets, smooth = where(exists & ~tight, problem.tau, 0), problem.tau > 0
+        barrier = Barrier(z_upper - z_lower, total(jnp.abs(point.s * point.z - targets)[: 2 * n]), targets[2 * n :])
+        held |= tight & smooth
+    verdict, evidence = certify(problem, x, y, conflict, tol, barrier=barrier)
     candidate = Result(Root(x, y, u), verdict, point.s, walk.active | held, held, best.iterations, best.reason)
     passing = best.verdict.score <= 1
     better = where(
@@ -240,12 +246,14 @@ def _judge(
     error = where(least, evidence.gamma, verdict.shortfall)
     improved = error < 0.5 * state.record
     size = where(least, problem.sizes.top * progress.multipliers, progress.cost + eps * sub.sizes.cost)
-    spent = progress.products <= eps * size + (0 if sub.tau is None else 2 * len(point.s) * sub.tau)
+    spent = progress.products <= eps * size + (0 if sub.tau is None else 2 * total(sub.tau))
     stuck = spent | (progress.length < 0.01) | (verdict.score <= 1) | ~progress.converged
     idle = where(improved, 0, state.idle + stuck.astype(jnp.int32))
     stalled = idle >= where(least | passing, 2, jnp.full_like(idle, _PATIENCE))
 
-    to_least = progress.conflict | ((phase == DIRECT) & (sub.omega == 0) & stalled & ~evidence.feasible & ~passing)
+    # A stall may mean a conflict or, with smoothing, that the constraints leave no interior.
+    blocked = (phase == DIRECT) & (sub.omega == 0) & stalled & (~evidence.feasible | smooth) & ~passing
+    to_least = progress.conflict | blocked
     to_shifted = least & (evidence.exact | stalled)
     again = False if state.warm is None else state.warm & ~to_least & ~passing & (stalled | (walk.age >= _WARM_STEPS))
     solved = passing & (where(better, verdict.shortfall, best.verdict.shortfall) <= 1) & ~least
@@ -269,6 +277,7 @@ def _judge(
         u=where(shifting, u, state.u),
         shift=where(shifting, evidence.violation, state.shift),
         pinned=where(shifting, pinned, state.pinned),
+        tight=tight,
         record=where(improved, error, state.record),
         idle=where(switch, 0, idle),
         best=best._replace(reason=reason),

@@ -2,7 +2,7 @@
 
 The inequalities are the lower bounds, the upper bounds and the rows of G, in that order. Each has
 a slack s and a multiplier z. Those that do not exist (an infinite limit, a fixed variable) keep
-s = 1 and z = 0.
+s = 1 and z = 0. With smoothing, `problem.tau` here holds a target for each product s·z.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,8 @@ _FIRST_TAU = 0.2
 """τ at a cold start, relative to the typical cost."""
 _MARGIN = 0.03
 """A step stops short of the boundary by this fraction of the predictor's reduction of τ."""
+_SMOOTH_MARGIN = 0.2
+"""The same at the level of a smoothing τ, below which no product should fall far."""
 _TRUST = 4.0
 """The corrector fades out as the predictor's step falls below 1 / this, where it would only mislead."""
 _FAR = 1e3
@@ -75,7 +77,7 @@ def _room(problem: Problem) -> Array:
     return jnp.minimum(problem.sizes.x, 0.5 * problem.ub - 0.5 * problem.lb)
 
 
-def _slack_units(problem: Problem) -> Array:
+def slack_units(problem: Problem) -> Array:
     return join(_room(problem), _room(problem), problem.C.split(problem.sizes.rows)[1])
 
 
@@ -103,7 +105,7 @@ def start(problem: Problem, centre: Array, depth: Array) -> Point:
 def seat(problem: Problem, s: Array, z: Array) -> tuple[Array, Array]:
     """Positive slacks and multipliers with the same s − z, in like units, whose product is the last τ."""
     cost, exists = problem.sizes.cost, existing(problem)
-    unit = where(exists, _slack_units(problem), 1)
+    unit = where(exists, slack_units(problem), 1)
     tau = problem.eps if problem.tau is None else jnp.maximum(problem.eps, problem.tau / cost)
     difference = s / unit - z * unit / cost
     larger = 0.5 * (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * tau))
@@ -113,7 +115,7 @@ def seat(problem: Problem, s: Array, z: Array) -> tuple[Array, Array]:
 
 def leans_active(problem: Problem, point: Point) -> Array:
     """Which inequalities `seat` has put on the side of a zero slack."""
-    return point.s * problem.sizes.cost < point.z * _slack_units(problem) ** 2
+    return point.s * problem.sizes.cost < point.z * slack_units(problem) ** 2
 
 
 def step(
@@ -129,7 +131,7 @@ def step(
     C, sizes, eps, omega = problem.C, problem.sizes, problem.eps, problem.omega
     x, y, s, z = point
     n, exists = len(x), existing(problem)
-    target = 0.0 if problem.tau is None else problem.tau
+    target = 0.0 if problem.tau is None else where(exists, problem.tau, 0)
 
     multipliers = point.multipliers()
     excess, pull, Qx = problem.excess(x), C.rmv(multipliers), problem.hessian(x)
@@ -167,14 +169,20 @@ def step(
 
     affine, _ = direction(target - s * z)
     products, count, bend, rate = reductions([s * z, exists.astype(s.dtype), affine.s * affine.z], [blocking(affine)])
-    length, above = 1 / jnp.maximum(rate, 1), products - count * target
+    length, above = 1 / jnp.maximum(rate, 1), products if problem.tau is None else products - total(target)
     ratio = where(above > 0, jnp.clip(1 - length + length**2 * bend / above, 0, 1), 0)
-    tau = products / jnp.maximum(count, 1)
+    tau, margin = products / jnp.maximum(count, 1), jnp.clip(_MARGIN * ratio, max(1e-6, 1000 * eps), 0.01)
+    if problem.tau is not None:
+        margin = jnp.maximum(margin, _SMOOTH_MARGIN * where(above > 0, 1 - above / products, 1))
     aim, fraction, trust = together(
-        (target + ratio**3 * (tau - target), 1 - jnp.clip(_MARGIN * ratio, max(1e-6, 1000 * eps), 0.01), jnp.minimum(_TRUST * length, 1))
+        (ratio**3 * above / jnp.maximum(count, 1), 1 - margin, jnp.minimum(_TRUST * length, 1))
     )
 
-    d, converged = direction(aim - s * z - trust * affine.s * affine.z)
+    second_order = trust * affine.s * affine.z
+    if problem.tau is not None:
+        # For a product far below its target this term is huge, and would aim the step at the boundary.
+        second_order = jnp.minimum(second_order, 0.5 * jnp.maximum(target, s * z))
+    d, converged = direction(target + aim - s * z - second_order)
     if leap is not None:
         d = choose(leap, affine, d)
     slope, bend, rate = reductions([s * d.z + z * d.s, d.s * d.z], [blocking(d)])

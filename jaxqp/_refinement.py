@@ -13,6 +13,7 @@ from jaxqp._batching import iterate
 from jaxqp._lanes import join, loop, reductions, where
 from jaxqp._linear.matrices import Matrix, Rows
 from jaxqp._linear.system import System
+from jaxqp._sharding import varying
 
 _MOST_SWEEPS, _FIXED_SWEEPS = 30, 6
 
@@ -47,6 +48,7 @@ def solve(
     equations: Equations, regularisation: Regularisation, gram: Array | None, needed: Array, rhs: Array, *, fixed: bool
 ) -> Array:
     """The pseudo-inverse of `equations` times `rhs`, or zero unless `needed`. JAX can transpose it."""
+    equations, regularisation, gram, needed = varying((equations, regularisation, gram, needed), rhs)
     args = lax.stop_gradient((equations, regularisation, gram))
     lanes = _newton.lanes(equations.Q, equations.C)
 

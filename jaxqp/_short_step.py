@@ -18,6 +18,7 @@ from jaxqp._lanes import choose, conform, join, largest, loop, norm, total
 from jaxqp._options import Settings
 from jaxqp._problem import Problem
 from jaxqp._result import Result, Root, or_blank
+from jaxqp._sharding import varying
 from jaxqp._status import Reason, Status
 
 GROWTH = 4.0
@@ -184,9 +185,10 @@ def _grow(problem: Problem, tol: Array | None, blank: Result, skip: Array, setti
         boxed = problem._replace(ub=jnp.full_like(problem.ub, pi))
         result = _in_box(boxed, tol, blank, skip, settings, problem)
         settled = skip | (largest(result.root.x) < 0.95 * pi) | (result.verdict.score <= 1)
-        return count + 1, settled, result._replace(iterations=before.iterations + result.iterations)
+        result = result._replace(iterations=before.iterations + result.iterations)
+        return conform((count + 1, settled, result), carry)
 
-    start = (jnp.zeros((), jnp.int32), skip, blank)
+    start = varying((jnp.zeros((), jnp.int32), skip, blank), problem)
     _, settled, result = lax.while_loop(lambda carry: (carry[0] < attempts) & ~carry[1], attempt, start)
     status = jnp.where(settled, result.verdict.status, Status.UNBOUNDED.value)
     active = result.active & join(problem.lb > -jnp.inf, problem.ub < jnp.inf)

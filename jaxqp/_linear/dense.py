@@ -7,11 +7,12 @@ from jaxqp._lanes import where
 from jaxqp._linear import cholesky
 from jaxqp._linear.matrices import Dense, diagonal_mask
 from jaxqp._linear.system import Solve, Step, System
+from jaxqp._sharding import varying
 
 
 def factor(system: System) -> Solve:
     Q, C, free = system.Q, system.C, system.free
-    on_diagonal = diagonal_mask(len(free), free.ndim + 1)
+    on_diagonal = varying(diagonal_mask(len(free), free.ndim + 1), system)
     entries = Q.entries if isinstance(Q, Dense) else where(on_diagonal, Q.diagonal()[None], 0)
     # A variable that is held gets a pivot so large that it drops out of the others' equations.
     extra = where(free, system.diagonal, jnp.finfo(entries.dtype).max ** 0.75)

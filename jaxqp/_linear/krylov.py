@@ -53,7 +53,7 @@ def factor(system: System) -> Solve:
         r = unit * (h * first - upper_left(first))
         size = norm(r) + norm(inverse_unit * first) + jnp.finfo(dtype).tiny
         v, _ = cg(product, r / size, tol=0, atol=eps**0.6, maxiter=min(20 * n + 100, _MOST_STEPS), M=precondition)
-        converged = norm(precondition(r / size - product(v))) <= eps**0.25 * (1 + norm(v))
+        converged = norm(precondition(r / size - product(v))) <= eps**0.25 + eps**0.5 * norm(v)
         correction = unit * v * size
         dx = first + correction
         dy_few = few.split(dy_few + w_few * few.mv(correction))

@@ -13,6 +13,7 @@ from jax.tree_util import register_dataclass
 
 from jaxqp._lanes import magnitude
 from jaxqp._linear.matrices import Matrix, Symmetrised
+from jaxqp._sharding import varying
 
 # Sizes of rows and columns are averages over this many random products: good to about a fifth.
 _PROBES = 16
@@ -66,15 +67,16 @@ class Implicit:
             return self.gain * self.operator.function(self.operator.params, x).astype(x.dtype)
 
     def rmv(self, y: Array) -> Array:
-        # A zero made from y has y's type under shard_map too.
-        origin = jnp.broadcast_to(jnp.sum(lax.stop_gradient(y)[:0]), self.shape[1:])
-        return jax.vjp(self.mv, origin)[1](y)[0]
+        origin = varying(jnp.zeros(self.shape[1], y.dtype), (self, y))
+        return jax.vjp(self.mv, origin)[1](varying(y, origin))[0]
 
     def squared(self) -> Matrix:
         return _Squares(self)  # type: ignore[return-value]
 
     def diagonal(self) -> Array:
-        """The norms of the rows, which bound the diagonal from above."""
+        """Beyond a few rows, their norms stand in, which bound the diagonal from above."""
+        if self.shape[0] <= _PROBES:
+            return jnp.diagonal(lax.map(self.mv, jnp.eye(self.shape[0], dtype=self.gain.dtype)))
         return jnp.sqrt(self.squared().mv(jnp.ones(self.shape[1], self.gain.dtype)))
 
     def size(self) -> Array:
@@ -90,7 +92,7 @@ class Implicit:
 @register_dataclass
 @dataclass(frozen=True)
 class _Squares:
-    """Products of M∘M with w ≥ 0, from the mean of (M(ξ∘√w))² over random ξ."""
+    """Products of M∘M with w ≥ 0: exact if M has few rows or columns, and otherwise estimated."""
 
     matrix: Implicit
 
@@ -98,13 +100,21 @@ class _Squares:
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape
 
-    @staticmethod
-    def _estimate(product: Callable[[Array], Array], w: Array) -> Array:
-        probes = jnp.arange(_PROBES)
-        return jnp.mean(lax.map(lambda k: product(probe(k, len(w), w.dtype) * jnp.sqrt(w)) ** 2, probes), 0)
-
     def mv(self, x: Array) -> Array:
-        return self._estimate(self.matrix.mv, x)
+        return _squared_product(self.matrix.mv, self.matrix.rmv, self.shape[0], x)
 
     def rmv(self, y: Array) -> Array:
-        return self._estimate(self.matrix.rmv, y)
+        return _squared_product(self.matrix.rmv, self.matrix.mv, self.shape[1], y)
+
+
+def _squared_product(mv: Callable[[Array], Array], rmv: Callable[[Array], Array], length: int, w: Array) -> Array:
+    if length <= _PROBES:
+        return lax.map(lambda unit: jnp.sum(rmv(unit) ** 2 * w), jnp.eye(length, dtype=w.dtype))
+
+    def draw(k: Array) -> Array:
+        """A vector ξ, such that (M(ξ∘√w))² has the right sum over k, exactly or on average."""
+        if len(w) <= _PROBES:
+            return jax.nn.one_hot(k, len(w), dtype=w.dtype)
+        return probe(k, len(w), w.dtype) / _PROBES**0.5
+
+    return jnp.sum(lax.map(lambda k: mv(draw(k) * jnp.sqrt(w)) ** 2, jnp.arange(min(len(w), _PROBES))), 0)
