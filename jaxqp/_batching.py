@@ -18,13 +18,15 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqp._lanes import choose, conform
+from jaxqp._lanes import choose, conform, pack, unpack
 from jaxqp._sharding import varying
 
 S = TypeVar("S")
 
 _LEAST_BATCH = 8
 """A smaller batch gains nothing from lanes."""
+_MOST_BATCH = 2**20
+"""In a larger one, the position of an entry could overflow 32 bits."""
 
 
 class _Job(NamedTuple):
@@ -133,7 +135,7 @@ def _on_cpu(job: _Job, inputs: Any, done: Array) -> Any:
         return jax.tree.map(pick, inputs)
 
     done = done.ravel()
-    if job.lanes and len(done) >= _LEAST_BATCH:
+    if job.lanes and _LEAST_BATCH <= len(done) <= _MOST_BATCH:
         with jax.numpy_rank_promotion("allow"):
             state = _in_lanes(job, fetch, done)
     else:
@@ -145,8 +147,12 @@ def _take(a: Array, index: Array) -> Array:
     """a[index], with the axis of a vector of indices last."""
     if index.ndim == 0:
         return lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False)
-    numbers = lax.GatherDimensionNumbers(tuple(range(a.ndim - 1)), (0,), (0,))
-    return lax.gather(a, index[:, None], numbers, (1, *a.shape[1:]), mode="promise_in_bounds")
+    # One gather of single entries, where a gather of rows would need a transposition after it.
+    size = math.prod(a.shape[1:])
+    places = index[None] * size + lax.broadcasted_iota(index.dtype, (size, 1), 0)
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    entries = lax.gather(a.ravel(), places[..., None], numbers, (1,), mode="promise_in_bounds") if size else places
+    return entries.reshape(*a.shape[1:], len(index)).astype(a.dtype)
 
 
 def _in_lanes(job: _Job, fetch: Callable[[Array], Any], done: Array) -> Any:
@@ -154,40 +160,35 @@ def _in_lanes(job: _Job, fetch: Callable[[Array], Any], done: Array) -> Any:
     size = len(done)
     chunks = -(-size // job.lanes)
     width = 4 * -(-size // (4 * chunks))
-    like = (jax.ShapeDtypeStruct((), bool), job.like)
-    leaves, structure = jax.tree.flatten(like)
-    dtype = max((a.dtype for a in leaves if jnp.issubdtype(a.dtype, jnp.floating)), key=lambda t: t.itemsize)
-    *edges, columns = np.cumsum([math.prod(a.shape) for a in leaves]).tolist()
+    like = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((*a.shape, width), a.dtype), (jax.ShapeDtypeStruct((), bool), job.like)
+    )
+    blank = jax.eval_shape(pack, like)
 
     # One table holds `done` and the state, a problem to a row, so a chunk is one gather and one scatter.
-    def pack(tree: Any) -> Array:
-        parts = zip(jax.tree.leaves(tree), leaves, strict=True)
-        return lax.concatenate(
-            [jnp.broadcast_to(p, (*a.shape, width)).reshape(-1, width).astype(dtype) for p, a in parts], 0
-        ).T
-
-    def unpack(rows: Array) -> Any:
-        parts = zip(jnp.split(rows, edges), leaves, strict=True)
-        return structure.unflatten([p.reshape(*a.shape, rows.shape[1]).astype(a.dtype) for p, a in parts])[1]
-
-    def sweep(table: Array) -> Array:
-        order = jnp.argsort(table[:, 0]).astype(jnp.int32)
-        count = jnp.sum(table[:, 0] == 0, dtype=jnp.int32)
+    def sweep(table: Array) -> tuple[Array, Array]:
+        """Visit each unfinished problem once. Also tells whether there was one."""
+        flags, order = lax.sort_key_val(table[:, 0], np.arange(size, dtype=np.int32))
+        count = jnp.sum(flags == 0, dtype=jnp.int32)
 
         def chunk(first: Array, table: Array) -> Array:
             # Spare lanes repeat the last problem, and so write back the same values.
-            index = _take(order, jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), count - 1))
-            state = unpack(_take(table, index) if job.repeat else jnp.zeros_like(table, shape=(columns, width)))
-            rows = pack(job.function(*fetch(index), state))
-            return table.at[index].set(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+            index = _take(order, jnp.minimum(first + np.arange(width, dtype=np.int32), count - 1))
+            _, state = unpack(_take(table, index) if job.repeat else jnp.zeros_like(table, shape=blank.shape), like)
+            rows = pack(conform(job.function(*fetch(index), state), like))
+            return table.at[index].set(rows.T, mode="promise_in_bounds", wrap_negative_indices=False)
 
         def visit(table: Array, first: Array) -> tuple[Array, None]:
             return lax.cond(first < count, chunk, lambda _, table: table, first, table), None
 
-        if job.repeat:
-            return lax.fori_loop(0, -(-count // width), lambda k, table: chunk(k * width, table), table)
-        return lax.scan(visit, table, np.arange(chunks, dtype=np.int32) * width)[0]
+        def onward(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return carry[0] + width, chunk(*carry)
 
-    table = jnp.pad(done.astype(dtype)[:, None], ((0, 0), (0, columns - 1)))
-    table = lax.while_loop(lambda t: jnp.min(t[:, 0]) == 0, sweep, table) if job.repeat else sweep(table)
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), unpack(table.T))
+        if job.repeat:
+            return count > 0, lax.while_loop(lambda carry: carry[0] < count, onward, (np.int32(0), table))[1]
+        return count > 0, lax.scan(visit, table, np.arange(chunks, dtype=np.int32) * width)[0]
+
+    table = jnp.pad(done.astype(blank.dtype)[:, None], ((0, 0), (0, len(blank) - 1)))
+    start = (varying(np.True_, done), table)
+    _, table = lax.while_loop(lambda c: c[0], lambda c: sweep(c[1]), start) if job.repeat else sweep(table)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), unpack(table.T, like)[1])

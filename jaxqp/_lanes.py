@@ -11,6 +11,7 @@ some 15 ms to compile. A reduction with several operands is its one kernel with 
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -24,6 +25,7 @@ from jaxqp._sharding import varying
 T = TypeVar("T")
 
 _SHORT = 10
+_UNROLLED = 8
 
 
 def where(flag: Array, yes: Array | float, no: Array | float) -> Array:
@@ -118,8 +120,11 @@ def contract(a: Array, b: Array, axis: int) -> Array:
     otherwise work out again for each use.
     """
     length = a.shape[axis]
-    if length < 2:
+    if length == 0:
         return jnp.sum(a * b, axis)
+    if length <= _UNROLLED:
+        terms = (lax.index_in_dim(a, k, axis) * lax.index_in_dim(b, k, axis) for k in range(length))
+        return lax.squeeze(functools.reduce(lax.add, terms), (axis,))
     half = (length + 1) // 2
     a_low, a_high, b_low, b_high = (
         lax.slice_in_dim(v, i, i + half, axis=axis) for v in (a, b) for i in (0, length - half)
@@ -165,15 +170,38 @@ def loop(body: Callable[[Array, T], tuple[Array, T]], carry: T, going: Array, mo
     With `fixed`, the loop has exactly that length, and a lane that has stopped keeps its carry.
     """
 
-    def step(state: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
-        k, going, carry = state
+    first = varying((going, jnp.zeros_like(going, jnp.int32), carry), (going, carry))
+    # Each array in a carry costs a copy a step, and many small kernels at once make XLA change threads.
+    store, load = (pack, functools.partial(unpack, like=first)) if going.ndim else (together, lambda tree: tree)
+
+    def step(stored: Any) -> Any:
+        going, k, carry = load(stored)
         still, after = body(k, carry)
         # One problem in a while loop is always going, and needs no masks.
         if fixed or going.ndim:
             still, after = going & still, choose(going, after, carry)
-        return k + 1, *together(conform((still, after), state[1:]))
+        return store(conform((still & (k + 1 < most), k + 1, after), first))
 
-    start = (jnp.zeros((), jnp.int32), *varying((going, carry), (going, carry)))
     if fixed:
-        return lax.fori_loop(0, most, lambda _, state: step(state), start)[2]
-    return lax.while_loop(lambda state: (state[0] < most) & jnp.any(state[1]), step, start)[2]
+        return load(lax.fori_loop(0, most, lambda _, stored: step(stored), store(first)))[2]
+    return load(lax.while_loop(lambda stored: anywhere(load(stored)[0]), step, store(first)))[2]
+
+
+def anywhere(flags: Array) -> Array:
+    """`jnp.any`. XLA makes two kernels of a reduction that is longer than 32, so this one is folded."""
+    return jnp.any(flags.reshape(4, -1) if flags.size % 4 == 0 else flags) if flags.ndim else flags
+
+
+def pack(tree: Any) -> Array:
+    """All leaves in one array of floats, with their lanes as its columns."""
+    leaves = jax.tree.leaves(tree)
+    dtype = next(a.dtype for a in leaves if jnp.issubdtype(a.dtype, jnp.floating))
+    leaves = [a.astype(dtype) for a in leaves]
+    return lax.concatenate([a.reshape(-1, a.shape[-1]) for a in together(leaves)], 0)
+
+
+def unpack(rows: Array, like: T) -> T:
+    """The inverse of `pack`, for as many lanes as `rows` has."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = zip(lax.split(rows, [math.prod(a.shape[:-1]) for a in leaves]), leaves, strict=True)
+    return structure.unflatten([p.reshape(*a.shape[:-1], rows.shape[1]).astype(a.dtype) for p, a in parts])

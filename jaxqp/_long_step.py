@@ -138,9 +138,9 @@ def _regularised(sub: Problem, gram: Array | None, least: Array) -> tuple[System
     share = where(least, 0, where(sub.omega > 0, 1e-3, jnp.ones_like(sizes.cost)))
     compliance = _newton.compliance(sub.Q, sub.C, eps) * share * sizes.rows**2 / sizes.cost
     rho, free = together((rho, sub.lb < sub.ub))
-    return System(
-        sub.Q, sub.curvature, rho, sub.C, compliance, free, _newton.ULPS * eps, gram, ~least | sizes.even
-    ), compliance
+    weights = 1 / jnp.maximum(sub.omega, compliance)
+    system = System(sub.Q, sub.curvature, rho, sub.C, weights, free, _newton.ULPS * eps, gram, ~least | sizes.even)
+    return _newton.prepare(system), compliance
 
 
 def advance(
@@ -188,7 +188,8 @@ def advance(
     best = state.best._replace(verdict=verdict, iterations=state.best.iterations + after.age - walk.age)
     reached = state._replace(walk=after, best=best, record=where(fresh, jnp.inf, state.record))
     judged = _judge(problem, sub, tol, reached, progress, move, settings)
-    return together(conform(judged if settings.early_stop else choose(going, judged, state), state)), progress
+    state = conform(judged if settings.early_stop else choose(going, judged, state), state)
+    return state if settings.early_stop and going.ndim else together(state), progress
 
 
 def _looks_done(sub: Problem, tol: Array | None, progress: Progress, least: Array) -> Array:

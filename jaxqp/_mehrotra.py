@@ -123,8 +123,8 @@ def step(
 ) -> tuple[Point, Damping, Progress]:
     """Take one step.
 
-    `system` is the Newton system without the barrier and the rows' weights, and `compliance` is the
-    rows' ω in it before `damping`. Where `leap` holds, the step is the predictor's full one, put
+    `system` is the Newton system without the barrier and `damping`, and `compliance` is the least
+    ω of the rows in it. Where `leap` holds, the step is the predictor's full one, put
     back inside by `seat`: that is an active-set step, which suits a warm start.
     """
     assert problem.omega is not None
@@ -138,19 +138,19 @@ def step(
     (z_lower, z_upper, z_rows), s_rows = split_pairs(z, n), split_pairs(s, n)[2]
     r_rows = excess - omega * multipliers
     r_slack = where(exists, slacks(problem, x, r_rows) - s, 0)
-    r_slack, over_s, over_z = together((r_slack, 1 / s, where(exists, 1 / z, 0)))
+    r_slack, over_s, over_z, sz, z_over_s = together((r_slack, 1 / s, where(exists, 1 / z, 0), s * z, z / s))
     r_rows = join(C.split(r_rows)[0], -split_pairs(r_slack, n)[2])
     r_dual = where(system.free, Qx + problem.c + pull - z_lower + z_upper, 0)
 
     give = jnp.maximum(omega, compliance * damping.delta)
     equal, unequal = C.split(give)
     weights = join(1 / equal, z_rows / (s_rows + unequal * z_rows))
-    barrier_lower, barrier_upper, _ = split_pairs(z * over_s, n)
+    barrier_lower, barrier_upper, _ = split_pairs(z_over_s, n)
     rho = damping.boost * system.diagonal
     r_dual, diagonal, r_rows, weights = together((r_dual, barrier_lower + barrier_upper + rho, r_rows, weights))
-    fits = system.gram_fits & jnp.all(C.split(damping.delta)[0] == 1, axis=0)
+    fits = jnp.all(C.split(damping.delta)[0] == 1, axis=0)
     solve = _newton.factor(
-        system._replace(diagonal=diagonal, weights=weights, ulps=damping.boost * system.ulps, gram_fits=fits)
+        system._replace(diagonal=diagonal, weights=weights, ulps=damping.boost * system.ulps, base_fits=fits)
     )
 
     def direction(r_centre: Array) -> tuple[Point, Array]:
@@ -167,8 +167,8 @@ def step(
     def blocking(d: Point) -> Array:
         return jnp.maximum(-d.s * over_s, -d.z * over_z)
 
-    affine, _ = direction(target - s * z)
-    products, count, bend, rate = reductions([s * z, exists.astype(s.dtype), affine.s * affine.z], [blocking(affine)])
+    affine, _ = direction(target - sz)
+    products, count, bend, rate = reductions([sz, exists.astype(s.dtype), affine.s * affine.z], [blocking(affine)])
     length, above = 1 / jnp.maximum(rate, 1), products if problem.tau is None else products - total(target)
     ratio = where(above > 0, jnp.clip(1 - length + length**2 * bend / above, 0, 1), 0)
     tau, margin = products / jnp.maximum(count, 1), jnp.clip(_MARGIN * ratio, max(1e-6, 1000 * eps), 0.01)
@@ -181,8 +181,8 @@ def step(
     second_order = trust * affine.s * affine.z
     if problem.tau is not None:
         # For a product far below its target this term is huge, and would aim the step at the boundary.
-        second_order = jnp.minimum(second_order, 0.5 * jnp.maximum(target, s * z))
-    d, converged = direction(target + aim - s * z - second_order)
+        second_order = jnp.minimum(second_order, 0.5 * jnp.maximum(target, sz))
+    d, converged = direction(target + aim - sz - second_order)
     if leap is not None:
         d = choose(leap, affine, d)
     slope, bend, rate = reductions([s * d.z + z * d.s, d.s * d.z], [blocking(d)])
@@ -213,7 +213,7 @@ def step(
     )
     primal, size = jnp.sqrt(primal), jnp.sqrt(size)
     gap = gap + size * primal + dual
-    sound = jnp.isfinite(gap)
+    primal, size, gap, sound = together((primal, size, gap, jnp.isfinite(gap)))
 
     # A row lags if its leak is large against the rows' residual and against τ. Its ω then shrinks.
     lag = jnp.minimum(jnp.abs(leak) / (sizes.rows * (0.1 * worst + 10 * eps)), jnp.abs(leak * d_multipliers) / tau)

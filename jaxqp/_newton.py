@@ -50,6 +50,13 @@ def gram(Q: Matrix, C: Rows, weights: Array) -> Array | None:
     return C.A.gram(C.split(weights)[0] / weights[0])
 
 
+def prepare(system: System) -> System:
+    """Do the work that later systems share if they differ only in `diagonal` and the weights of G."""
+    if not (is_dense(system.Q, system.C) and system.C.A.shape[0]):
+        return system
+    return system._replace(base=dense.base(system), gram=None)
+
+
 def factor(system: System) -> Solve:
     if is_dense(system.Q, system.C):
         return dense.factor(system)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqp._lanes import contract, join, together, where
@@ -23,18 +24,24 @@ class _Factor(NamedTuple):
     """Positive if the factorisation succeeded, and NaN if not."""
 
 
-def factor(K: Array) -> Callable[[Array], Array]:
-    """The map b ↦ K⁻¹b of a symmetric K. It gives NaN if K is not positive definite."""
-    forward, backward, _ = _factor(K)
+def panels(K: Array) -> list[Array]:
+    """The parts of a symmetric K that `factor` reads: all of it, or two block rows from the diagonal on."""
+    half = len(K) // 2
+    return [K] if K.ndim == 2 or len(K) <= _BLOCK else [K[:half], K[half:, half:]]
+
+
+def factor(K: list[Array]) -> Callable[[Array], Array]:
+    """The map b ↦ K⁻¹b, from the `panels` of K. It gives NaN if K is not positive definite."""
+    forward, backward, _ = _factor(*K)
     return lambda b: backward(forward(b))
 
 
 def is_positive(K: Array) -> Array:
     """Whether a symmetric K is positive definite."""
-    return _factor(K).last > 0
+    return _factor(*panels(K)).last > 0
 
 
-def _factor(K: Array) -> _Factor:
+def _factor(K: Array, rest: Array | None = None) -> _Factor:
     if K.ndim == 2:
         # LAPACK stores by columns, so the transpose spares a copy.
         L = lax.linalg.cholesky(K.T, symmetrize_input=False)
@@ -43,11 +50,11 @@ def _factor(K: Array) -> _Factor:
             return lax.linalg.triangular_solve(L, b[:, None], left_side=True, lower=True, transpose_a=transpose)[:, 0]
 
         return _Factor(lambda b: solve(b, False), lambda b: solve(b, True), L[-1, -1])
-    half = len(K) if len(K) <= _BLOCK else len(K) // 2
-    top, side = jnp.split(_eliminate(K[:half]), [half], axis=1)
-    if half == len(K):
+    half = len(K)
+    top, side = jnp.split(_eliminate(K), [half], axis=1)
+    if rest is None:
         return _Factor(Dense(top).mv, Dense(top).rmv, top[-1, -1])
-    bottom = _factor(K[half:, half:] - contract(side[:, None], side[:, :, None], 0))
+    bottom = _factor(rest - contract(side[:, None], side[:, :, None], 0))
 
     def forward(b: Array) -> Array:
         first = Dense(top).mv(b[:half])
@@ -67,14 +74,14 @@ def _eliminate(rows: Array) -> Array:
     This is Gaussian elimination on [K | B | I] in one array: each column of K that is eliminated
     makes room for one of L⁻¹.
     """
-    count, index = len(rows), jnp.arange(rows.shape[1], dtype=jnp.int32)[:, None]
+    count, index = len(rows), np.arange(rows.shape[1], dtype=np.int32)[:, None]
 
     def eliminate(j: Array, rows: Array) -> Array:
         j = lax.convert_element_type(j, jnp.int32)
         row = lax.dynamic_index_in_dim(rows, j, keepdims=False, allow_negative_indices=False)
-        pivot, here = lax.dynamic_index_in_dim(row, j, allow_negative_indices=False), index == j
+        pivot, here = lax.dynamic_index_in_dim(row, j, allow_negative_indices=False), j == index
         row = where(here, 1, row) * (jnp.sqrt(pivot) / pivot)
-        row, column = together((row, where(index > j, row, -here.astype(rows.dtype))))
+        row, column = together((row, where(j < index, row, -here.astype(rows.dtype))))
         return where(here[:count, None] | here[None], 0, rows) - column[:count, None] * row[None]
 
     return lax.fori_loop(0, count, eliminate, rows)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
@@ -48,7 +49,7 @@ def _matmul(a: Array, b: Array) -> Array:
 
 def diagonal_mask(n: int, ndim: int) -> Array:
     """True on the diagonal of an n×n matrix, with a lane axis if `ndim` is 3."""
-    return lax.eq(*(lax.broadcasted_iota(jnp.int32, (n, n, 1)[:ndim], axis) for axis in (0, 1)))
+    return jnp.eye(n, dtype=bool) if ndim == 2 else np.eye(n, dtype=bool)[..., None]  # type: ignore[return-value]
 
 
 @register_dataclass

@@ -20,7 +20,7 @@ def with_diagonal(system: System, h: Array) -> Solve:
         return lambda f, g: Step(where(system.free, f / h, 0), g)
     inverse_h = where(system.free, 1 / (h + system.ulps * (h + C.squared().rmv(weights))), 0)
     S = root[:, None] * _outer_gram(C, inverse_h) * root[None]
-    inverse = cholesky.factor(where(diagonal_mask(len(S), S.ndim), S * (1 + system.ulps) + 1, S))
+    inverse = cholesky.factor(cholesky.panels(where(diagonal_mask(len(S), S.ndim), S * (1 + system.ulps) + 1, S)))
 
     def solve(f: Array, g: Array) -> Step:
         dy = root * inverse(root * (C.mv(inverse_h * f) - g))

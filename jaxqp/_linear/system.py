@@ -29,6 +29,10 @@ class System(NamedTuple):
     """Aᵀ diag(w) A / w[0] for some weights w of the equality rows."""
     gram_fits: Array | bool = True
     """Whether `weights` is a multiple of that w, so that `gram` can be used."""
+    base: list[Array] | None = None
+    """The part of the dense back end's matrix that an earlier system had, from `_newton.prepare`."""
+    base_fits: Array | bool = True
+    """Whether the equality rows still have the weights that they had then."""
 
 
 class Step(NamedTuple):

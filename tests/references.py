@@ -1,0 +1,42 @@
+"""Answers from other solvers, and derivatives from differences."""
+
+import jax
+import numpy as np
+import piqp
+import scipy.sparse
+
+
+def piqp_solve(data):
+    """PIQP's x, y, z and z_box for a feasible problem."""
+    solver = piqp.SparseSolver()
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-11
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-13
+    Q, A, G = (scipy.sparse.csc_matrix(data[name]) if name in data else None for name in "QAG")
+    solver.setup((Q + Q.T) / 2, data["c"], A, data.get("b"), G, None, data.get("h"), data.get("lb"), data.get("ub"))
+    assert solver.solve() == piqp.PIQP_SOLVED
+    result = solver.result
+    return result.x.copy(), result.y.copy(), result.z_u.copy(), result.z_bu - result.z_bl
+
+
+def direction(rng, data):
+    return jax.tree.map(lambda array: rng.normal(size=np.shape(array)), data)
+
+
+def differences(function, data, along, step=1e-5):
+    """The central difference of a function between pytrees."""
+    high, low = (function(jax.tree.map(lambda a, d, t=t: a + t * d, data, along)) for t in (step, -step))
+    return jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * step), high, low)
+
+
+def inner(a, b):
+    return sum(np.vdot(p, q) for p, q in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
+
+
+def assert_close(actual, expected, tolerance):
+    """Leaf by leaf, relative to 1 + the largest expected entry."""
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * (1 + np.abs(b).max(initial=0)), equal_nan=False)
+
+
+def is_finite(tree):
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))

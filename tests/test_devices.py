@@ -1,0 +1,130 @@
+"""Sharded batches, several processes, and the path that accelerators take."""
+
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
+from problems import errors, planted, smooth, stack
+from references import assert_close, is_finite
+
+import jaxqp
+
+
+def problem():
+    rng = np.random.default_rng(0)
+    return {name: smooth(rng)[name] for name in "QAb"}, rng.normal(size=(64, 6))
+
+
+def loss(shared, costs, **options):
+    return jnp.sum(jax.vmap(lambda c: jaxqp.solve_box(c=c, **shared, **options).x)(costs) ** 3)
+
+
+def sharded_gradient(function=loss):
+    """The compiled gradient over all devices, and its arguments."""
+    mesh, (shared, costs) = jax.make_mesh((jax.device_count(),), ("batch",)), problem()
+    total = jax.shard_map(
+        lambda *args: jax.lax.psum(function(*args), "batch"), mesh=mesh, in_specs=(P(), P("batch")), out_specs=P()
+    )
+
+    def place(array, spec):
+        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), lambda index: array[index])
+
+    args = jax.tree.map(lambda a: place(a, P()), shared), place(costs, P("batch"))
+    with jax.set_mesh(mesh):
+        return jax.jit(jax.grad(total)).lower(*args).compile(), args
+
+
+@pytest.fixture(scope="module")
+def one_device():
+    return jax.jit(jax.grad(loss))(*problem())
+
+
+def test_shard_map_communicates_only_to_sum_the_gradient(one_device):
+    compiled, args = sharded_gradient()
+    assert_close(compiled(*args), one_device, 1e-8)
+    inner, entry = compiled.as_text().split("\nENTRY")
+    assert "all-reduce" in entry and "all-gather" not in entry
+    assert not re.search(r" (all-reduce|all-gather|all-to-all|collective-permute)\S*\(", inner)
+
+
+@pytest.mark.parametrize("kind", ["short_step", "operator"])
+def test_shard_map_with_other_methods_and_matrices(one_device, kind):
+    def other(shared, costs):
+        if kind == "operator":
+            return loss(shared | {"Q": jaxqp.Operator(jnp.matmul, shared["Q"], (6, 6))}, costs)
+        return loss(shared, costs, method=kind)
+
+    compiled, args = sharded_gradient(other)
+    assert_close(compiled(*args), one_device, 1e-4)
+
+
+def test_two_processes_on_loopback(one_device, tmp_path):
+    program = """
+import sys, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+from test_devices import sharded_gradient
+assert jax.device_count() == 2 * jax.local_device_count()
+compiled, args = sharded_gradient()
+np.savez(sys.argv[3], **{name: g.addressable_data(0) for name, g in compiled(*args).items()})
+"""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    files = [tmp_path / f"{rank}.npz" for rank in range(2)]
+    processes = [
+        subprocess.Popen([sys.executable, "-c", program, address, str(rank), file], cwd=Path(__file__).parent)
+        for rank, file in enumerate(files)
+    ]
+    try:
+        assert [process.wait(240) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    for file in files:
+        assert_close(dict(np.load(file)), one_device, 1e-8)
+
+
+def test_the_accelerator_path_on_the_cpu(rng, monkeypatch):
+    taken = []
+
+    def not_a_cpu(*args, default, cpu):
+        taken.append(default)
+        return default(*args)
+
+    def total(data):
+        solution = jax.vmap(lambda d: jaxqp.solve(**d))(data)
+        return jnp.sum(solution.x**3), solution
+
+    case, easy = stack([planted(rng, 5, 2, 2) for _ in range(40)]), stack([smooth(rng, 5, 2, 2) for _ in range(40)])
+    expected = jax.jit(jax.grad(total, has_aux=True))(easy)[0]
+    jax.clear_caches()
+    monkeypatch.setattr(jax.lax, "platform_dependent", not_a_cpu)
+    step = jax.jit(jax.grad(total, has_aux=True))
+    gradient, solution = step(case.data)
+    assert taken and solution.success.all() and is_finite(gradient)
+    assert np.max(errors(case, solution.x)) < 1e-6
+    assert_close(step(easy)[0], expected, 1e-6)
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("method", ["long_step", "short_step"])
+def test_export_for_cuda_and_tpu(default_jax, method):
+    step = jax.jit(jax.value_and_grad(lambda *args: loss(*args, method=method)))
+    text = jax.export.export(step, platforms=["cuda", "tpu"])(*problem()).mlir_module()
+    assert "cholesky" in text and "callback" not in text and "lapack" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_a_sharded_batch_without_shard_map(one_device):
+    shared, costs = problem()
+    costs = jax.device_put(costs, NamedSharding(jax.make_mesh((4,), ("batch",)), P("batch")))
+    assert_close(jax.jit(jax.grad(loss))(shared, costs), one_device, 1e-8)

@@ -1,0 +1,71 @@
+"""Seeded property tests: finite input gives finite output, and a success status is never wrong."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import cast, errors, planted, stack
+from references import is_finite
+
+import jaxqp
+from jaxqp import Status
+
+COUNT = 96
+
+
+@functools.cache
+def solver(method):
+    def loss(data):
+        solution = jaxqp.solve(**data, method=method)
+        return jnp.sum(jnp.sin(solution.x)) + jnp.tanh(solution.objective) + jnp.tanh(solution.residual), solution
+
+    return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
+
+
+def check(method, dtype, shape, seed, **kind):
+    """Hold the promises on a batch, and return the share that succeeded."""
+    rng = np.random.default_rng(seed)
+    case = stack([planted(rng, *shape, boxed=method == "short_step", **kind) for _ in range(COUNT)])
+    gradient, solution = jax.device_get(solver(method)(cast(case.data, dtype)))
+    assert is_finite((gradient, solution))
+    assert solution.x.dtype == dtype
+    assert ((case.data["lb"] <= solution.x) & (solution.x <= case.data["ub"])).all()
+    assert (solution.z >= 0).all()
+    assert (solution.status <= Status.INACCURATE).all()
+    (gap, excess), good, bounds = errors(case, solution.x), solution.success, solution.certificate
+    assert (gap <= bounds.gap_tol)[good].all()
+    assert (excess <= bounds.excess_tol)[good].all()
+    assert (case.chi > 0)[solution.status == Status.LEAST_SQUARES].all()
+    assert (case.chi <= 2 * bounds.excess_tol)[solution.status == Status.SOLVED].all()
+    return good.mean()
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype", "shape"),
+    [
+        ("long_step", np.float64, (7, 3, 4)),
+        ("long_step", np.float32, (7, 3, 4)),
+        ("long_step", np.float64, (3, 7, 0)),
+        ("long_step", np.float64, (20, 8, 0)),
+        ("long_step", np.float32, (36, 0, 20)),
+        ("short_step", np.float64, (5, 3, 0)),
+        ("short_step", np.float32, (5, 3, 0)),
+    ],
+)
+def test_degenerate_and_conflicting_problems(method, dtype, shape):
+    floor = 0.97 if (method, dtype) == ("long_step", np.float64) else 0.8
+    assert check(method, dtype, shape, 1) >= floor
+    assert check(method, dtype, shape, 2, spread=2, magnitude=20) >= floor - 0.1
+    check(method, dtype, shape, 3, spread=8)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_extreme_magnitudes_stay_finite(rng, dtype):
+    data = stack([planted(rng, 7, 3, 4).data for _ in range(COUNT)])
+    top = np.log10(np.finfo(dtype).max) - 3
+    for names in (["Q"], ["c"], ["A"], ["b"], ["G"], ["h"], ["lb", "ub"]):
+        factor = 10.0 ** (rng.uniform(-top, top, COUNT) * (rng.random(COUNT) < 0.4))
+        data |= {name: (data[name].T * factor).T for name in names}
+    assert is_finite(solver("long_step")(cast(data, dtype)))

@@ -1,0 +1,101 @@
+"""The layer under vmap, scan and Jacobians."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import smooth, stack
+from references import assert_close, piqp_solve
+
+import jaxqp
+from jaxqp import Status
+
+
+def test_nested_vmap_with_mixed_axes(rng):
+    data, costs, sides = smooth(rng), rng.normal(size=(6, 4)), rng.uniform(1, 2, size=(3, 3))
+
+    def solve(c, h):
+        return jaxqp.solve(**data | {"c": c, "h": h}).x
+
+    x = jax.jit(jax.vmap(jax.vmap(solve, (1, None)), (None, 0)))(costs, sides)
+    expected = [[piqp_solve(data | {"c": c, "h": h})[0] for c in costs.T.copy()] for h in sides]
+    assert_close(x, np.array(expected), 1e-7)
+
+
+@pytest.mark.parametrize("batch", [3, 150], ids=["one at a time", "in lanes"])
+def test_a_bad_sample_harms_neither_its_batch_nor_a_shared_gradient(rng, batch):
+    def loss(shared, c):
+        solution = jaxqp.solve(**shared, c=c)
+        return jnp.sum(jnp.where(solution.success, solution.x, 0) ** 2), solution
+
+    def total(shared, costs):
+        losses, solution = jax.vmap(loss, (None, 0))(shared, costs)
+        return losses.sum(), solution
+
+    shared, costs = smooth(rng), rng.normal(size=(batch, 6))
+    del shared["c"]
+    costs[1, 2] = np.nan
+    gradient, solution = jax.jit(jax.grad(total, has_aux=True))(shared, costs)
+    alone = jax.jit(jax.grad(loss, has_aux=True))
+    gradients, solutions = stack([alone(shared, c) for c in np.delete(costs, 1, 0)])
+    assert solution.status.tolist() == [0, Status.INVALID_INPUT] + [0] * (batch - 2)
+    assert_close(np.delete(solution.x, 1, 0), solutions.x, 1e-8)
+    assert_close(gradient, jax.tree.map(lambda g: g.sum(0), gradients), 1e-7)
+
+
+def test_shared_matrices_are_not_copied(rng):
+    data, batch, n = smooth(rng, 40, 9, 0), 77, 40
+
+    def loss(Q, A, costs):
+        return jnp.sum(jax.vmap(lambda c: jaxqp.solve_box(Q, c, A, data["b"]).x)(costs) ** 2)
+
+    text = jax.jit(jax.grad(loss, (0, 1))).lower(data["Q"], data["A"], np.zeros((batch, n))).as_text()
+    assert f"{batch}x{n}xf64" in text
+    assert f"{batch}x{n}x{n}x" not in text and f"{batch}x9x{n}x" not in text
+
+
+def test_an_empty_batch():
+    assert jax.vmap(lambda c: jaxqp.solve_box(1.0, c).x)(jnp.zeros((0, 3))).shape == (0, 3)
+
+
+def test_jacobians_and_hessians_of_a_projection():
+    """Onto the simplex, with the first three of five entries free."""
+
+    def project(point):
+        return jaxqp.solve(1.0, -point, jnp.ones(5), 1.0, lb=0.0)
+
+    def derivatives(point):
+        jacobians = (mode(lambda p: project(p).x)(point) for mode in (jax.jacfwd, jax.jacrev))
+        return *jacobians, -jax.hessian(lambda p: project(p).objective)(point)
+
+    expected = np.zeros((2, 5, 5))
+    expected[:, :3, :3] = np.eye(3) - 1 / 3
+    points = jnp.array([[0.5, 0.4, 0.3, -1, -2], [1.2, 1.1, 1.0, 0, 0]])
+    assert_close(jax.jit(jax.vmap(derivatives))(points), (expected,) * 3, 1e-8)
+
+
+def test_gradient_through_scan():
+    """Each step is x ↦ clip(a·x), so the entries that stay inside end at a³x."""
+
+    def rollout(a):
+        start = jnp.array([0.1, -0.05, 0.9])
+        return jax.lax.scan(lambda x, _: (jaxqp.solve_box(1.0, -a * x).x, None), start, length=3)[0].sum()
+
+    assert_close(jax.jit(jax.value_and_grad(rollout))(1.5), (0.05 * 1.5**3 + 1, 0.05 * 3 * 1.5**2), 1e-8)
+
+
+def test_two_large_layers_in_one_gradient_finish():
+    program = """
+import jax, jax.numpy as jnp, jaxqp
+keys = jax.random.split(jax.random.key(0), 3)
+root, c, A = (jax.random.normal(k, (128, *s)) for k, s in zip(keys, [(100, 100), (100,), (25, 100)]))
+layer = jax.vmap(lambda Q, c, A: jaxqp.solve_box(Q, c, A, 0.0).x)
+loss = lambda Q, c, A: jnp.sum(layer(Q, c, A) * layer(2 * Q, -c, A))
+step = jax.jit(jax.grad(loss, (0, 1, 2)))
+for _ in range(3):
+    assert all(jnp.isfinite(g).all() and g.any() for g in step(root @ root.mT / 100 + jnp.eye(100), c, A))
+"""
+    assert subprocess.run([sys.executable, "-c", program], timeout=240).returncode == 0
