@@ -48,7 +48,7 @@ def loss(logs: jax.Array, pair: tuple[jax.Array, jax.Array]) -> jax.Array:
 
 
 def main(quick: bool, out: Path) -> dict[str, float]:
-    rng, size = np.random.default_rng(0), 64 if quick else 256
+    rng, size = np.random.default_rng(0), 48 if quick else 256
     photographs = skimage.color.rgb2gray(skimage.data.astronaut()), skimage.data.camera()
     seen, clean = (skimage.transform.resize(image, (size, size)) for image in photographs)
     noisy = clean + NOISE * rng.normal(size=clean.shape)

@@ -61,7 +61,7 @@ def loss(logs: Model, batch: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Arra
 
 def main(quick: bool, out: Path) -> dict[str, float]:
     rng, batches, infeasible = np.random.default_rng(0), [], []
-    for _ in range(80 if quick else 300):
+    for _ in range(60 if quick else 300):
         starts = rng.uniform(-1, 1, (16, 2)) * [1.5, 0.8]
         gusts = rng.normal(size=(16, STEPS)) * (rng.random((16, STEPS)) < 0.15)
         expert = rollouts(EXPERT, starts, gusts)
@@ -82,8 +82,8 @@ def main(quick: bool, out: Path) -> dict[str, float]:
     right.set(xlabel="step", ylabel="learnt value / expert's value")
     right.legend()
     save(figure, out / "mpc_imitation.png")
-    error = max(abs(values[-1] / EXPERT[name] - 1) for name, values in learnt.items())
-    return {"infeasible": np.mean(infeasible), "before": losses[0], "after": losses[-1], "parameter error": error}
+    error = abs(learnt["gain"][-1] / EXPERT["gain"] - 1)
+    return {"infeasible": np.mean(infeasible), "before": losses[0], "after": losses[-1], "gain error": error}
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ def main(quick: bool, out: Path, data: Path | None = None) -> dict[str, float]:
         return right.all(1).mean(), right.mean(), jnp.mean(answer.status == jaxqp.Status.LEAST_SQUARES)
 
     rules = jnp.asarray(rng.normal(size=(40, 64))), jnp.asarray(10 * rng.normal(size=40))
-    epochs, steps = 2 if quick else 8, seen.shape[1] // BATCH
+    epochs, steps = 1 if quick else 8, seen.shape[1] // BATCH
     orders = [rng.permutation(seen.shape[1])[: steps * BATCH].reshape(steps, BATCH) for _ in range(epochs)]
     trail, losses = train(loss, rules, optax.adam(0.1), [tuple(seen[:, rows]) for rows in np.concatenate(orders)])
     boards, cells, infeasible = np.array([score(rules) for rules in [rules, *trail[steps - 1 :: steps]]]).T

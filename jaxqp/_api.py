@@ -72,8 +72,8 @@ def solve(
 
     >>> import jax.numpy as jnp, jaxqp
     >>> point = jnp.array([0.9, 0.5, -0.4])  # project it onto the simplex
-    >>> print(jaxqp.solve(1.0, -point, A=jnp.ones(3), b=1.0, lb=0.0).x.round(3))
-    [0.7 0.3 0. ]
+    >>> [round(v, 3) for v in jaxqp.solve(1.0, -point, A=jnp.ones(3), b=1.0, lb=0.0).x.tolist()]
+    [0.7, 0.3, 0.0]
     """
     settings = read_settings(method, plan, max_iter, early_stop, one_solve)
     args = _read((Q, c, A, b, G, h, lb, ub), settings, tol, smoothing, gradient_smoothing, softness, warm_start)

@@ -104,9 +104,10 @@ def _plain(job: _Job, inputs: Any, done: Array) -> Any:
             axes = jax.tree.map(lambda a: None if len(a) == 1 else 0, inputs)
             inputs = jax.tree.map(lambda a: a[0] if len(a) == 1 else a, inputs)
             return jax.vmap(functools.partial(run, depth - 1), (axes, 0, 0))(inputs, done, zeros)
+        args, rhs = inputs
         if job.repeat:
-            return lax.while_loop(lambda c: ~c[0], lambda c: conform(job.traced(*inputs, c[1]), c), (done, zeros))[1]
-        state = conform(job.traced(*inputs, zeros)[1], zeros)
+            return lax.while_loop(lambda c: ~c[0], lambda c: conform(job.traced(args, rhs, c[1]), c), (done, zeros))[1]
+        state = conform(job.traced(args, rhs, zeros)[1], zeros)
         return choose(done, zeros, state) if batched else state
 
     zeros, batched = job.zeros(done), jnp.ndim(done)
@@ -175,20 +176,21 @@ def _in_lanes(job: _Job, fetch: Callable[[Array], Any], done: Array) -> Any:
             # Spare lanes repeat the last problem, and so write back the same values.
             index = _take(order, jnp.minimum(first + np.arange(width, dtype=np.int32), count - 1))
             _, state = unpack(_take(table, index) if job.repeat else jnp.zeros_like(table, shape=blank.shape), like)
-            rows = pack(conform(job.function(*fetch(index), state), like))
+            args, rhs = fetch(index)
+            rows = pack(conform(job.function(args, rhs, state), like))
             return table.at[index].set(rows.T, mode="promise_in_bounds", wrap_negative_indices=False)
 
-        def visit(table: Array, first: Array) -> tuple[Array, None]:
+        def visit(table: Array, first: Any) -> tuple[Array, None]:
             return lax.cond(first < count, chunk, lambda _, table: table, first, table), None
 
         def onward(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             return carry[0] + width, chunk(*carry)
 
         if job.repeat:
-            return count > 0, lax.while_loop(lambda carry: carry[0] < count, onward, (np.int32(0), table))[1]
+            return count > 0, lax.while_loop(lambda carry: carry[0] < count, onward, (jnp.int32(0), table))[1]
         return count > 0, lax.scan(visit, table, np.arange(chunks, dtype=np.int32) * width)[0]
 
     table = jnp.pad(done.astype(blank.dtype)[:, None], ((0, 0), (0, len(blank) - 1)))
-    start = (varying(np.True_, done), table)
+    start = (varying(jnp.array(True), done), table)
     _, table = lax.while_loop(lambda c: c[0], lambda c: sweep(c[1]), start) if job.repeat else sweep(table)
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), unpack(table.T, like)[1])

@@ -168,8 +168,8 @@ def certify(
         ],
     )
     z_box = where(held, -(slope + lift * pull), where(_faces_bound(problem, slope), -slope, 0))
-    if smooth is not None and barrier is not None:
-        z_box = where(smooth & (barrier.z_box != 0), barrier.z_box, z_box)
+    if problem.tau is not None and barrier is not None:
+        z_box = where((problem.tau > 0) & (barrier.z_box != 0), barrier.z_box, z_box)
         cost_size += problem.tau * (len(x) + len(y))
 
     gamma = gamma + escape

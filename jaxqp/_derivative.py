@@ -27,7 +27,7 @@ def _saturate(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
     moving = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
     # As the "solve" of an identity, the clamp is something that JAX can transpose.
     moving = lax.custom_linear_solve(lambda t: t, moving, lambda _, t: jax.tree.map(clamp, t), symmetric=True)
-    return saturating(*primals), structure.unflatten([moving.get(i, t) for i, t in enumerate(leaves)])
+    return saturating(*primals), jax.tree.unflatten(structure, [moving.get(i, t) for i, t in enumerate(leaves)])
 
 
 def clamp(value: Array) -> Array:
@@ -58,7 +58,7 @@ def _rule(fixed: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
 
     def moved(changed: dict[int, Array]) -> Problem:
-        return structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def held(changed: dict[int, Array]) -> Array:
         return jnp.where(face.lower, moved(changed).lb, jnp.where(face.upper, moved(changed).ub, 0))

@@ -1,7 +1,7 @@
 """A record of every iteration of either method."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ def _padded(rows: tuple[Array, ...], ran: Array) -> History:
 
 
 def _long_steps(problem: Problem, tol: Array | None, blank: Result, settings: Settings, length: int) -> History:
-    def step(state: _long_step.State, _: None) -> tuple[_long_step.State, tuple[tuple[Array, ...], Array]]:
+    def step(state: _long_step.State, _: Any) -> tuple[_long_step.State, tuple[tuple[Array, ...], Array]]:
         after, progress = _long_step.advance(
             problem, tol, None, None, state, settings._replace(early_stop=False, max_iter=length)
         )

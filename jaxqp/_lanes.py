@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxqp._sharding import varying
 
@@ -28,12 +29,12 @@ _SHORT = 10
 _UNROLLED = 8
 
 
-def where(flag: Array, yes: Array | float, no: Array | float) -> Array:
+def where(flag: Array | bool, yes: ArrayLike, no: ArrayLike) -> Array:
     """`jnp.where` for branches of one dtype, at a third of its cost to trace, batch and lower."""
     if isinstance(flag, bool):
         flag = jnp.asarray(flag)
     dtype = next(v.dtype for v in (yes, no) if hasattr(v, "dtype"))
-    parts = [v if hasattr(v, "dtype") else np.asarray(v, dtype) for v in (flag, yes, no)]
+    parts: list[Any] = [v if hasattr(v, "dtype") else np.asarray(v, dtype) for v in (flag, yes, no)]
     shape = np.broadcast_shapes(*(v.shape for v in parts))
     return lax.select(*(_expand(v, shape) for v in parts))
 
@@ -98,7 +99,7 @@ def together(tree: T) -> T:
             group, lax.reduce(twice, tuple(_lowest(v.dtype) for v in twice), combine, (0,)), strict=True
         ):
             leaves[index] = leaf
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _padded(v: Array) -> Array:
@@ -106,9 +107,8 @@ def _padded(v: Array) -> Array:
 
 
 def _lowest(dtype: Any) -> np.ndarray:
-    return np.array(
-        False if dtype == bool else np.iinfo(dtype).min if np.issubdtype(dtype, np.integer) else -np.inf, dtype
-    )
+    kind = np.dtype(dtype).kind
+    return np.array(False if kind == "b" else np.iinfo(dtype).min if kind == "i" else -np.inf, dtype)
 
 
 @functools.partial(jax.jit, static_argnames="axis", inline=True)
@@ -172,7 +172,10 @@ def loop(body: Callable[[Array, T], tuple[Array, T]], carry: T, going: Array, mo
 
     first = varying((going, jnp.zeros_like(going, jnp.int32), carry), (going, carry))
     # Each array in a carry costs a copy a step, and many small kernels at once make XLA change threads.
-    store, load = (pack, functools.partial(unpack, like=first)) if going.ndim else (together, lambda tree: tree)
+    store: Callable[[Any], Any] = pack if going.ndim else together
+
+    def load(stored: Any) -> tuple[Array, Array, T]:
+        return unpack(stored, first) if going.ndim else stored
 
     def step(stored: Any) -> Any:
         going, k, carry = load(stored)
@@ -204,4 +207,4 @@ def unpack(rows: Array, like: T) -> T:
     """The inverse of `pack`, for as many lanes as `rows` has."""
     leaves, structure = jax.tree.flatten(like)
     parts = zip(lax.split(rows, [math.prod(a.shape[:-1]) for a in leaves]), leaves, strict=True)
-    return structure.unflatten([p.reshape(*a.shape[:-1], rows.shape[1]).astype(a.dtype) for p, a in parts])
+    return jax.tree.unflatten(structure, [p.reshape(*a.shape[:-1], rows.shape[1]).astype(a.dtype) for p, a in parts])

@@ -36,8 +36,8 @@ def layer(
         lax.stop_gradient(data), tol, guess, settings, (gradient_smoothing >= 0) & (gradient_smoothing < jnp.inf)
     )
     wanted = exact.status <= Status.INACCURATE.value
-    return Solution(
-        *(follow(a, jnp.where(wanted, b, 0)) for a, b in zip(exact[:6], smooth[:6], strict=True)), *exact[6:]
+    return Solution._make(
+        [*(follow(a, jnp.where(wanted, b, 0)) for a, b in zip(exact[:6], smooth[:6], strict=True)), *exact[6:]]
     )
 
 
@@ -86,11 +86,21 @@ def _report(problem: Problem, result: Result, settings: Settings) -> Solution:
         value = jnp.where(wanted, value, lax.stop_gradient(value)) * unit
         return jnp.where(invalid, jnp.nan, clamp(value))
 
-    multipliers = C.split(finish(y, units.cost / units.rows))
     scales = Certificate(units.cost, units.rows, units.cost, units.cost, units.rows)
-    outputs = finish(x, 1.0), *multipliers, finish(z_box, units.cost), finish(objective, units.cost)
+    values = (
+        (x, 1.0),
+        (y, units.cost / units.rows),
+        (z_box, units.cost),
+        (objective, units.cost),
+        (residual, units.rows),
+    )
+    x, y, z_box, objective, residual = saturating([finish(*pair) for pair in values])
     return Solution(
-        *saturating((*outputs, finish(residual, units.rows))),
+        x,
+        *C.split(y),
+        z_box,
+        objective,
+        residual,
         verdict.status,
         result.iterations,
         Certificate(*map(finish, verdict.certificate, scales)),

@@ -121,7 +121,7 @@ def subproblem(problem: Problem, state: State) -> Problem:
         where(least, 1, jnp.zeros_like(sizes.cost) if problem.omega is None else problem.omega),
         where(least, sizes.top**2 / len(x), sizes.cost),
     ))  # fmt: skip
-    tau = None if problem.tau is None else where(least | state.tight, 0, problem.tau)
+    tau = None if problem.tau is None or state.tight is None else where(least | state.tight, 0, problem.tau)
     d = problem.d + state.shift
     return problem._replace(
         curvature=curvature, c=c, d=d, lb=lb, ub=ub, omega=omega, tau=tau, sizes=sizes._replace(cost=cost)
@@ -154,7 +154,7 @@ def advance(
     fresh, one = walk.age == 0, jnp.ones_like(sub.curvature)
     cold = _mehrotra.start(sub, where(shifted, walk.point.x, 0), where(shifted, 0.1, one))
     point, opening = choose(fresh, cold, walk.point), state.best.iterations == 0
-    if guess is not None:
+    if guess is not None and state.warm is not None:
         near, usable = warm_point(problem, guess)
         point, state = choose(opening & usable, near, point), state._replace(warm=where(opening, usable, state.warm))
     walk = together(walk._replace(point=point, damping=choose(fresh, Damping(one, one), walk.damping)))
@@ -228,12 +228,12 @@ def _judge(
     x, pinned = together((where(pins, where(conflict.pull > 0, problem.lb, problem.ub), point.x), pins | state.pinned))
 
     held = join(pinned & (x == problem.lb), pinned & (x == problem.ub), C.split(u > slack)[1])
-    barrier, tight, smooth = None, state.tight, False
+    barrier, tight, smooth = None, state.tight, problem.tau is not None and problem.tau > 0
     if problem.tau is not None and tight is not None:
         exists, (z_lower, z_upper, _) = _mehrotra.existing(sub), split_pairs(point.z, n)
         # LEAST ends amid the least-violating points, so a slack that vanishes there vanishes at all of them.
         tight = where(least, exists & (point.s < eps**0.4 * _mehrotra.slack_units(sub)), tight)
-        targets, smooth = where(exists & ~tight, problem.tau, 0), problem.tau > 0
+        targets = where(exists & ~tight, problem.tau, 0)
         barrier = Barrier(z_upper - z_lower, total(jnp.abs(point.s * point.z - targets)[: 2 * n]), targets[2 * n :])
         held |= tight & smooth
     verdict, evidence = certify(problem, x, y, conflict, tol, barrier=barrier)

@@ -5,7 +5,7 @@ a slack s and a multiplier z. Those that do not exist (an infinite limit, a fixe
 s = 1 and z = 0. With smoothing, `problem.tau` here holds a target for each product s·z.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -131,7 +131,7 @@ def step(
     C, sizes, eps, omega = problem.C, problem.sizes, problem.eps, problem.omega
     x, y, s, z = point
     n, exists = len(x), existing(problem)
-    target = 0.0 if problem.tau is None else where(exists, problem.tau, 0)
+    target: Any = 0.0 if problem.tau is None else where(exists, problem.tau, 0)
 
     multipliers = point.multipliers()
     excess, pull, Qx = problem.excess(x), C.rmv(multipliers), problem.hessian(x)

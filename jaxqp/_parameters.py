@@ -75,7 +75,7 @@ def parameters(Q: Any, c: Any, A: Any, b: Any, tol: float) -> Parameters:
     >>> import jaxqp
     >>> p = jaxqp.parameters([[1, 0], [0, 1]], [1, 0], [[1, 1]], [1], 1e-6)
     >>> p.K, p.M, p.digits
-    (11, 657, 1272)
+    (11, 625, 923)
     """
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((Q, c, A, b, tol))):
         raise TypeError(

@@ -67,7 +67,7 @@ def plan(
     >>> import jaxqp
     >>> p = jaxqp.plan(10, 3, 1e-6, Q_norm=5, c_norm=5, A_norm=5, b_norm=5, dtype="float64")
     >>> p.K, p.M, p.omega_floored
-    (10, 770, True)
+    (10, 750, True)
     """
     for name, size, least in (("n", n, 1), ("m", m, 0)):
         if not isinstance(size, numbers.Integral) or size < least:

@@ -66,7 +66,7 @@ class Solution(NamedTuple):
     def _report(self, *, failures_only: bool) -> str:
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError(
-                "The status has no value inside jit or vmap. Return the Solution and check it outside, or use `.success`."
+                "The status has no value inside jit or vmap. Check the Solution outside, or use `.success`."
             )
         status, reason, lines = np.asarray(self.status), np.asarray(self.reason), []
         for code, cause in sorted(set(zip(status.ravel().tolist(), reason.ravel().tolist(), strict=True))):

@@ -5,7 +5,7 @@ Cleaning comes before any arithmetic: masking a NaN afterwards would let it into
 
 import functools
 import operator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ def clean(data: Data, tol: Array | None) -> tuple[Data, Magnitudes, Array]:
         return jax.tree.map(lambda v: jnp.where(good, v, 0) if jnp.issubdtype(v.dtype, jnp.floating) else v, tree)
 
     fixed = lax.stop_gradient(data)
-    parts = (data.Q, data.c, data.C.A, data.C.G)
+    parts: tuple[Any, ...] = (data.Q, data.c, data.C.A, data.C.G)
     sizes = (fixed.Q.size(), magnitude(fixed.c), fixed.C.A.size(), fixed.C.G.size())
     (Q, Q_size), (c, c_size), (A, A_size), (G, G_size) = (
         keep(pair, pair[1] < jnp.inf) for pair in zip(parts, sizes, strict=True)

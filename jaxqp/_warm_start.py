@@ -27,9 +27,8 @@ def read_guess(warm_start: Any, n: int, equalities: int, inequalities: int, dtyp
         raise TypeError(
             f"warm_start must be an earlier Solution, not a {type(warm_start).__name__}. Pass all of it, not its x."
         )
-    guess = Guess(
-        *(cast(to_array("warm_start", part), dtype) for part in warm_start[:4]), usable=warm_start.status == 0
-    )
+    x, y, z, z_box = (cast(to_array("warm_start", part), dtype) for part in warm_start[:4])
+    guess = Guess(x, y, z, z_box, warm_start.status == 0)
     for name, part, length in zip(Guess._fields, guess, (n, equalities, inequalities, n), strict=False):
         if part.shape != (length,):
             raise ValueError(

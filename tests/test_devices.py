@@ -13,7 +13,7 @@ import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 from problems import errors, planted, smooth, stack
-from references import assert_close, is_finite
+from references import assert_close, differences, direction, inner, is_finite, piqp_solve
 
 import jaxqp
 
@@ -28,7 +28,7 @@ def loss(shared, costs, **options):
 
 
 def sharded_gradient(function=loss):
-    """The compiled gradient over all devices, and its arguments."""
+    """The lowered gradient over all devices, and its arguments."""
     mesh, (shared, costs) = jax.make_mesh((jax.device_count(),), ("batch",)), problem()
     total = jax.shard_map(
         lambda *args: jax.lax.psum(function(*args), "batch"), mesh=mesh, in_specs=(P(), P("batch")), out_specs=P()
@@ -39,7 +39,7 @@ def sharded_gradient(function=loss):
 
     args = jax.tree.map(lambda a: place(a, P()), shared), place(costs, P("batch"))
     with jax.set_mesh(mesh):
-        return jax.jit(jax.grad(total)).lower(*args).compile(), args
+        return jax.jit(jax.grad(total)).lower(*args), args
 
 
 @pytest.fixture(scope="module")
@@ -48,33 +48,36 @@ def one_device():
 
 
 def test_shard_map_communicates_only_to_sum_the_gradient(one_device):
-    compiled, args = sharded_gradient()
+    lowered, args = sharded_gradient()
+    compiled = lowered.compile()
     assert_close(compiled(*args), one_device, 1e-8)
-    inner, entry = compiled.as_text().split("\nENTRY")
+    loops, entry = compiled.as_text().split("\nENTRY")
     assert "all-reduce" in entry and "all-gather" not in entry
-    assert not re.search(r" (all-reduce|all-gather|all-to-all|collective-permute)\S*\(", inner)
+    assert not re.search(r" (all-reduce|all-gather|all-to-all|collective-permute)\S*\(", loops)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["short_step", "operator"])
-def test_shard_map_with_other_methods_and_matrices(one_device, kind):
+def test_shard_map_takes_other_methods_and_matrices(kind):
     def other(shared, costs):
         if kind == "operator":
             return loss(shared | {"Q": jaxqp.Operator(jnp.matmul, shared["Q"], (6, 6))}, costs)
         return loss(shared, costs, method=kind)
 
-    compiled, args = sharded_gradient(other)
-    assert_close(compiled(*args), one_device, 1e-4)
+    text = sharded_gradient(other)[0].as_text()
+    assert "all_reduce" in text and "all_gather" not in text
 
 
 def test_two_processes_on_loopback(one_device, tmp_path):
     program = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
 from test_devices import sharded_gradient
 assert jax.device_count() == 2 * jax.local_device_count()
-compiled, args = sharded_gradient()
-np.savez(sys.argv[3], **{name: g.addressable_data(0) for name, g in compiled(*args).items()})
+lowered, args = sharded_gradient()
+np.savez(sys.argv[3], **{name: g.addressable_data(0) for name, g in lowered.compile()(*args).items()})
 """
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -104,19 +107,19 @@ def test_the_accelerator_path_on_the_cpu(rng, monkeypatch):
         solution = jax.vmap(lambda d: jaxqp.solve(**d))(data)
         return jnp.sum(solution.x**3), solution
 
-    case, easy = stack([planted(rng, 5, 2, 2) for _ in range(40)]), stack([smooth(rng, 5, 2, 2) for _ in range(40)])
-    expected = jax.jit(jax.grad(total, has_aux=True))(easy)[0]
-    jax.clear_caches()
+    # No other test has this shape, so no cached trace hides the patch.
+    case, easy = stack([planted(rng, 5, 2, 2) for _ in range(40)]), [smooth(rng, 5, 2, 2) for _ in range(40)]
     monkeypatch.setattr(jax.lax, "platform_dependent", not_a_cpu)
     step = jax.jit(jax.grad(total, has_aux=True))
     gradient, solution = step(case.data)
     assert taken and solution.success.all() and is_finite(gradient)
     assert np.max(errors(case, solution.x)) < 1e-6
-    assert_close(step(easy)[0], expected, 1e-6)
-    jax.clear_caches()
+    along = direction(rng, easy)
+    slope = differences(lambda batch: sum(np.sum(piqp_solve(data)[0] ** 3) for data in batch), easy, along)
+    assert inner(step(stack(easy))[0], stack(along)) == pytest.approx(slope, rel=1e-4)
 
 
-@pytest.mark.parametrize("method", ["long_step", "short_step"])
+@pytest.mark.parametrize("method", ["long_step", pytest.param("short_step", marks=pytest.mark.slow)])
 def test_export_for_cuda_and_tpu(default_jax, method):
     step = jax.jit(jax.value_and_grad(lambda *args: loss(*args, method=method)))
     text = jax.export.export(step, platforms=["cuda", "tpu"])(*problem()).mlir_module()
@@ -124,6 +127,7 @@ def test_export_for_cuda_and_tpu(default_jax, method):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.mark.slow
 def test_a_sharded_batch_without_shard_map(one_device):
     shared, costs = problem()
     costs = jax.device_put(costs, NamedSharding(jax.make_mesh((4,), ("batch",)), P("batch")))

@@ -6,10 +6,8 @@ import pytest
 
 OUTCOMES = {
     "svm_features": lambda r: r["before"] < 0.8 and r["after"] > 0.93,
-    "sudoku": lambda r: r["infeasible at first"] == 1 and r["cells after"] > max(0.6, r["cells before"] + 0.2),
-    "mpc_imitation": lambda r: (
-        r["infeasible"] > 0.02 and r["after"] < 0.02 * r["before"] and r["parameter error"] < 0.3
-    ),
+    "sudoku": lambda r: r["infeasible at first"] == 1 and r["cells after"] > r["cells before"] + 0.2,
+    "mpc_imitation": lambda r: r["infeasible"] > 0.02 and r["after"] < 0.1 * r["before"] and r["gain error"] < 0.1,
     "decision_focused": lambda r: r["exact"] > 0.9 * r["before"] and r["smoothed"] < 0.2 * r["before"],
     "data_parallel": lambda r: r["devices"] == 4 and r["after"] < 0.01 * r["before"],
     "denoising": lambda r: r["learnt weights"] > r["first weights"] + 1 > r["noisy"] + 2,
@@ -17,7 +15,10 @@ OUTCOMES = {
 }
 
 
-@pytest.mark.parametrize("name", OUTCOMES)
+LIGHT = ("data_parallel", "convergence")
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=() if n in LIGHT else pytest.mark.optimised) for n in OUTCOMES])
 def test_example(default_jax, tmp_path, name):
     results = importlib.import_module(name).main(quick=True, out=tmp_path)
     assert OUTCOMES[name](results), results

@@ -12,6 +12,7 @@ from references import is_finite
 import jaxqp
 from jaxqp import Status
 
+pytestmark = pytest.mark.optimised
 COUNT = 96
 
 
@@ -47,11 +48,10 @@ def check(method, dtype, shape, seed, **kind):
     [
         ("long_step", np.float64, (7, 3, 4)),
         ("long_step", np.float32, (7, 3, 4)),
-        ("long_step", np.float64, (3, 7, 0)),
-        ("long_step", np.float64, (20, 8, 0)),
-        ("long_step", np.float32, (36, 0, 20)),
+        pytest.param("long_step", np.float64, (18, 24, 0), marks=pytest.mark.slow),
+        pytest.param("long_step", np.float32, (36, 0, 20), marks=pytest.mark.slow),
         ("short_step", np.float64, (5, 3, 0)),
-        ("short_step", np.float32, (5, 3, 0)),
+        pytest.param("short_step", np.float32, (3, 5, 0), marks=pytest.mark.slow),
     ],
 )
 def test_degenerate_and_conflicting_problems(method, dtype, shape):

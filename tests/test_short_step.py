@@ -11,10 +11,9 @@ import jaxqp
 from jaxqp import Status
 
 NORMS = {"Q_norm": 6, "c_norm": 12, "A_norm": 6, "b_norm": 6}
-METHODS = ["long_step", "short_step"]
 
 
-@pytest.mark.parametrize("one_solve", [False, True])
+@pytest.mark.parametrize("one_solve", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_any_finite_box_with_x_strictly_inside(rng, one_solve):
     for _ in range(20):
         case = planted(rng, 6, 2, 0, boxed=True)
@@ -84,7 +83,7 @@ def test_refused(call, message):
         call()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["long_step", "short_step"])
 def test_standard_form_without_a_bound(method):
     """On εx₀ + x₁ = 1, the least of −x₀ is at (1/ε, 0), and with ε = 0 there is none."""
 
@@ -96,7 +95,7 @@ def test_standard_form_without_a_bound(method):
     assert_close(solution.x[:2], np.array([[1, 0], [1e3, 0]]), 1e-4)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [pytest.param("long_step", marks=pytest.mark.slow), "short_step"])
 def test_standard_form_with_a_bound(method):
     enough, short = (
         jaxqp.solve_standard(0.0, [-1, 0], [1e-3, 1], 1, method=method, tol=1e-4, bound=bound) for bound in (2e3, 10)

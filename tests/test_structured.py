@@ -52,9 +52,9 @@ def hard():
 @pytest.mark.parametrize(
     "forms",
     [
-        {"Q": jnp.diag},
+        pytest.param({"Q": jnp.diag}, marks=pytest.mark.slow),
         {"Q": coordinates, "A": compressed, "G": coordinates},
-        {"Q": operator, "A": operator},
+        pytest.param({"Q": operator, "A": operator}, marks=pytest.mark.slow),
         {"Q": jnp.diag, "A": coordinates, "G": operator},
     ],
     ids=["diagonal", "sparse", "operator", "mixed"],
@@ -69,6 +69,7 @@ def test_the_dense_answer_and_gradient(hard, forms):
     assert_close(ours, gradient, 1e-4)
 
 
+@pytest.mark.slow
 def test_degenerate_sparse_problems(rng):
     for _ in range(20):
         case = planted(rng, 6, 2, 3, boxed=True)
@@ -77,7 +78,8 @@ def test_degenerate_sparse_problems(rng):
         assert solution.success and solution.objective <= best + 1e-6 and solution.residual <= case.chi + 1e-6
 
 
-@pytest.mark.parametrize("banded", [False, True])
+@pytest.mark.optimised
+@pytest.mark.parametrize("banded", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_large_problem_agrees_with_piqp_and_stays_sparse(rng, banded):
     n = 3001
     Q = scipy.sparse.diags_array([-1.0 * banded, 3, -1.0 * banded], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
@@ -106,20 +108,23 @@ def test_many_sparse_rows(rng):
     assert_close(solution.x, piqp_solve(data | {"Q": np.eye(n)})[0], 1e-5)
 
 
+@pytest.mark.optimised
 def test_inner_solves_that_fail_say_so(rng):
-    """The square of a Laplacian on 20,000 points has a condition number near 1e16."""
-    n = 20_000
+    """The square of a Laplacian on 3,000 points has a condition number near 1e13."""
+    n = 3000
     laplacian = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
     solution = jaxqp.solve(laplacian @ laplacian, rng.normal(size=n), tol=1e-6, max_iter=8)
     assert solution.status == Status.INACCURATE and "Krylov" in solution.message
     assert np.isfinite(solution.x).all()
 
 
+@pytest.mark.slow
 def test_a_sparse_indefinite_Q():
     Q = scipy.sparse.diags_array([-1.0, 1.5, -1], offsets=[-1, 0, 1], shape=(50, 50))
     assert jaxqp.solve_box(Q, np.ones(50)).status == Status.NOT_CONVEX
 
 
+@pytest.mark.slow
 def test_the_short_step_method_takes_structure(rng):
     data = smooth(rng, p=0)
     solution = jaxqp.solve(**data | {"Q": coordinates(data["Q"]), "A": operator(data["A"])}, method="short_step")

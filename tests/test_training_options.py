@@ -76,7 +76,7 @@ def test_zero_switches_an_option_off_and_a_negative_value_is_invalid(rng):
 
 def test_gradient_smoothing_moves_the_derivative_and_not_the_value(rng):
     data = smooth(rng) | {"Q": np.zeros((6, 6))}
-    weights, along = rng.normal(size=6), direction(rng, data)
+    weights, along = rng.normal(size=6), direction(rng, data) | {"Q": data["Q"]}
 
     def loss(data, tau):
         return jnp.dot(weights, jaxqp.solve(**data, gradient_smoothing=tau).x)
@@ -107,8 +107,10 @@ def test_a_warm_start_saves_iterations_on_an_mpc_sequence():
         counts += (int(before.iterations), int(cold.iterations))
         state = step @ state + push * float(cold.x[0])
     assert counts[0] <= 0.6 * counts[1]
+    assert_close(jaxqp.solve(**data, warm_start=cold._replace(x=-cold.x, z=1e6 + cold.z)).x, cold.x, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_bad_warm_start_ends_right_with_the_same_derivative(rng):
     @jax.jit
     def slope(data, along, guess):

@@ -25,28 +25,31 @@ def test_nested_vmap_with_mixed_axes(rng):
     assert_close(x, np.array(expected), 1e-7)
 
 
-@pytest.mark.parametrize("batch", [3, 150], ids=["one at a time", "in lanes"])
-def test_a_bad_sample_harms_neither_its_batch_nor_a_shared_gradient(rng, batch):
-    def loss(shared, c):
-        solution = jaxqp.solve(**shared, c=c)
-        return jnp.sum(jnp.where(solution.success, solution.x, 0) ** 2), solution
+def masked_loss(shared, c):
+    solution = jaxqp.solve(**shared, c=c)
+    return jnp.sum(jnp.where(solution.success, solution.x, 0) ** 2), solution
 
+
+alone = jax.jit(jax.grad(masked_loss, has_aux=True))
+
+
+@pytest.mark.parametrize("batch", [pytest.param(3, marks=pytest.mark.slow), 150])
+def test_a_bad_sample_harms_neither_its_batch_nor_a_shared_gradient(rng, batch):
     def total(shared, costs):
-        losses, solution = jax.vmap(loss, (None, 0))(shared, costs)
+        losses, solution = jax.vmap(masked_loss, (None, 0))(shared, costs)
         return losses.sum(), solution
 
     shared, costs = smooth(rng), rng.normal(size=(batch, 6))
     del shared["c"]
     costs[1, 2] = np.nan
     gradient, solution = jax.jit(jax.grad(total, has_aux=True))(shared, costs)
-    alone = jax.jit(jax.grad(loss, has_aux=True))
     gradients, solutions = stack([alone(shared, c) for c in np.delete(costs, 1, 0)])
     assert solution.status.tolist() == [0, Status.INVALID_INPUT] + [0] * (batch - 2)
     assert_close(np.delete(solution.x, 1, 0), solutions.x, 1e-8)
     assert_close(gradient, jax.tree.map(lambda g: g.sum(0), gradients), 1e-7)
 
 
-def test_shared_matrices_are_not_copied(rng):
+def test_shared_matrices_are_not_copied_and_lapack_sees_no_batch(rng):
     data, batch, n = smooth(rng, 40, 9, 0), 77, 40
 
     def loss(Q, A, costs):
@@ -55,6 +58,7 @@ def test_shared_matrices_are_not_copied(rng):
     text = jax.jit(jax.grad(loss, (0, 1))).lower(data["Q"], data["A"], np.zeros((batch, n))).as_text()
     assert f"{batch}x{n}xf64" in text
     assert f"{batch}x{n}x{n}x" not in text and f"{batch}x9x{n}x" not in text
+    assert "lapack" in text and all('num_batch_dims = "0"' in line for line in text.splitlines() if "@lapack" in line)
 
 
 def test_an_empty_batch():
@@ -77,6 +81,7 @@ def test_jacobians_and_hessians_of_a_projection():
     assert_close(jax.jit(jax.vmap(derivatives))(points), (expected,) * 3, 1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_through_scan():
     """Each step is x ↦ clip(a·x), so the entries that stay inside end at a³x."""
 
@@ -87,6 +92,7 @@ def test_gradient_through_scan():
     assert_close(jax.jit(jax.value_and_grad(rollout))(1.5), (0.05 * 1.5**3 + 1, 0.05 * 3 * 1.5**2), 1e-8)
 
 
+@pytest.mark.slow
 def test_two_large_layers_in_one_gradient_finish():
     program = """
 import jax, jax.numpy as jnp, jaxqp

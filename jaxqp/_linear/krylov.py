@@ -56,10 +56,9 @@ def factor(system: System) -> Solve:
         converged = norm(precondition(r / size - product(v))) <= eps**0.25 + eps**0.5 * norm(v)
         correction = unit * v * size
         dx = first + correction
-        dy_few = few.split(dy_few + w_few * few.mv(correction))
-        dy_many = many.split(w_many * (many.mv(dx) - g_many))
-        return Step(
-            dx, join(*(a if kind else b for a, b, kind in zip(dy_few, dy_many, is_few, strict=True))), converged
+        blocks = zip(
+            few.split(dy_few + w_few * few.mv(correction)), many.split(w_many * (many.mv(dx) - g_many)), strict=True
         )
+        return Step(dx, join(*(join(*pair) for pair in blocks)), converged)
 
     return solve

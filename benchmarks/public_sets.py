@@ -1,0 +1,117 @@
+"""Solve a folder of public QPs with jaxqp, PIQP, Clarabel and qpax, and count what each gets right.
+
+The folder holds qpbenchmark's .mat files, or .npz files whose arrays are named as `solve`'s
+arguments. An answer is right if its primal residual, dual residual and duality gap, as qpsolvers
+computes them, are all within tol.
+"""
+
+import argparse
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import qpsolvers
+import scipy.io
+import scipy.sparse
+from measure import isolated, publish, table
+
+SOLVERS = ("jaxqp", "piqp", "clarabel", "qpax")
+Arrays = dict[str, np.ndarray]
+
+
+def read(path: Path) -> Arrays:
+    """Q, c, lb, ub, and those of A, b, G and h that have rows."""
+    if path.suffix == ".npz":
+        data = dict(np.load(path))
+        return {"lb": np.full_like(data["c"], -np.inf), "ub": np.full_like(data["c"], np.inf)} | data
+    # A .mat file states l ≤ Ax ≤ u, with the identity as A's last rows and 1e20 for infinity.
+    raw = scipy.io.loadmat(path)
+    Q, rows = (raw[name].toarray().astype(float) for name in "PA")
+    limits = np.hstack([raw["l"].reshape(-1, 1), raw["u"].reshape(-1, 1)]).astype(float)
+    limits = np.where(np.abs(limits) < 9e19, limits, np.copysign(np.inf, limits))
+    (lower, upper), (lb, ub), rows = limits[: -len(Q)].T, limits[-len(Q) :].T, rows[: -len(Q)]
+    fixed = upper - lower < 1e-10
+    G, h = np.vstack([rows[~fixed], -rows[~fixed]]), np.hstack([upper[~fixed], -lower[~fixed]])
+    data = {"Q": Q, "c": raw["q"].ravel().astype(float), "A": rows[fixed], "b": upper[fixed], "lb": lb, "ub": ub}
+    data |= {"G": G[h < np.inf], "h": h[h < np.inf]}
+    return {name: np.ascontiguousarray(array) for name, array in data.items() if len(array)}
+
+
+def with_jaxqp(data: Arrays, tol: float) -> tuple[Any, ...]:
+    import jaxqp
+
+    solution = jaxqp.solve(**data, tol=tol)
+    return *solution[:4], solution.success
+
+
+def with_qpax(data: Arrays, tol: float) -> tuple[Any, ...]:
+    import qpax
+
+    n = len(data["c"])
+    A, b, G, h = (data.get(name, np.zeros((0, n) if name.isupper() else 0)) for name in "AbGh")
+    limits = np.r_[data["ub"], -data["lb"]]
+    bounds, limits = np.kron([[1], [-1]], np.eye(n))[limits < np.inf], limits[limits < np.inf]
+    x, _, z, y, converged, _ = qpax.solve_qp(
+        data["Q"], data["c"], A, b, np.r_[G, bounds], np.r_[h, limits], solver_tol=0.1 * tol, max_iter=200
+    )
+    return x, y, z[: len(h)], z[len(h) :] @ bounds, converged
+
+
+def attempt(solver: str, path: Path, tols: list[float]) -> dict[str, Any]:
+    data, outcomes = read(path), {}
+    Q, G, A = (scipy.sparse.csc_matrix(data[name]) if name in data else None for name in "QGA")
+    problem = qpsolvers.Problem(Q, data["c"], G, data.get("h"), A, data.get("b"), data["lb"], data["ub"])
+    for tol in tols:
+        if solver == "piqp":
+            gap = {"eps_duality_gap_abs": tol, "eps_duality_gap_rel": 0}
+            answer = qpsolvers.solve_problem(problem, solver, eps_abs=tol, eps_rel=0, **gap)
+        elif solver == "clarabel":
+            # Its tol_feas is relative, so it has to be tighter to meet an absolute test.
+            answer = qpsolvers.solve_problem(problem, solver, tol_feas=1e-3 * tol, tol_gap_abs=tol, tol_gap_rel=0)
+        else:
+            import jax
+
+            with jax.enable_x64():
+                x, y, z, z_box, found = map(np.asarray, {"jaxqp": with_jaxqp, "qpax": with_qpax}[solver](data, tol))
+            answer = qpsolvers.Solution(problem, found=bool(found), x=x, y=y, z=z, z_box=z_box)
+        outcomes[str(tol)] = judge(answer, tol)
+    return outcomes
+
+
+def judge(answer: qpsolvers.Solution, tol: float) -> str:
+    if answer.x is not None and not np.isfinite(answer.x).all():
+        return "NaN"
+    if not answer.found:
+        return "gave up"
+    worst = np.max([answer.primal_residual(), answer.dual_residual(), answer.duality_gap()])
+    return "solved" if worst <= tol else "near" if worst <= 100 * tol else "wrong"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--tol", type=float, nargs="+", default=[1e-6, 1e-9])
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    parser.add_argument("--limit", type=float, default=120, help="seconds for each solver and problem")
+    parser.add_argument("--out", type=Path, default=Path("out"))
+    args = parser.parse_args()
+    paths = sorted([*args.folder.glob("*.mat"), *args.folder.glob("*.npz")])
+    if not paths:
+        parser.error(f"{args.folder} holds no .mat or .npz files")
+
+    counts = {(tol, solver): Counter[str]() for tol in args.tol for solver in args.solvers}
+    for path in paths:
+        for solver in args.solvers:
+            result = isolated(args.limit, attempt, solver, path, args.tol)
+            outcomes = [result.get(str(tol), "no answer") for tol in args.tol]
+            print(f"{path.stem} {solver}: {result.get('note') or ', '.join(outcomes)}", flush=True)
+            for tol, outcome in zip(args.tol, outcomes, strict=True):
+                counts[tol, solver][outcome] += 1
+    kinds = ["solved", "near", "wrong", "gave up", "NaN", "no answer"]
+    rows = [[f"{tol:g}", solver, *(count[kind] for kind in kinds)] for (tol, solver), count in counts.items()]
+    publish(args.out / f"{args.folder.resolve().name}.md", table(["tol", "solver", *kinds], rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+"""Time a training step of jaxqp beside its peers, check the answers, and write a table and a plot."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import qpsolvers
+from layers import LAYERS
+from matplotlib.figure import Figure
+from measure import figure, isolated, publish, race, table
+from workloads import Workload
+
+WORKLOADS = [
+    Workload(4096, 4, 1),
+    Workload(1024, 10, 3),
+    Workload(256, 32, 8),
+    Workload(128, 100, 25),
+    Workload(4, 500, 125),
+    Workload(1, 10, 3),
+    Workload(1, 100, 25),
+    Workload(1024, 10, 3, dtype="float32"),
+    Workload(128, 100, 25, dtype="float32"),
+    Workload(1024, 10, 3, 10),
+    Workload(128, 50, 10, 50),
+    Workload(256, 32, 8, shared=True),
+    Workload(128, 100, 25, shared=True),
+    Workload(128, 10, 3, method="short_step"),
+]
+CHECKED = 32
+
+
+def run(solver: str, work: Workload) -> dict[str, Any]:
+    step = LAYERS[solver](work, work.generate())
+    first, ms = race({solver: step})[solver]
+    return {"first": first, "ms": ms, "x": np.asarray(step(), float)}
+
+
+def error(work: Workload, x: np.ndarray) -> float:
+    """The worst excess cost or violation in the first samples, against PIQP at 1e-10. NaN anywhere counts."""
+    data, one, worst = work.generate(), np.ones(work.n), [0 * x.sum()]
+    for index, ours in enumerate(x[:CHECKED]):
+        Q, c, A, b, G, h = work.sample(data, index).values()
+        rows = (G, h) if len(h) else (None, None)
+        best = qpsolvers.solve_qp(Q, c, *rows, A, b, -one, one, solver="piqp", eps_abs=1e-10, eps_duality_gap_abs=1e-10)
+        worst += [(Q @ (ours + best) / 2 + c) @ (ours - best), *abs(A @ ours - b), *(G @ ours - h), *(abs(ours) - 1)]
+    return float(np.max(worst))
+
+
+def cell(work: Workload, result: dict[str, Any], ours: dict[str, Any]) -> str:
+    if "note" in result:
+        return result["note"]
+    ratio = "" if result is ours or "note" in ours else f" ({result['ms'] / ours['ms']:.2g}×)"
+    return figure(result["ms"]) + ratio + ("" if result["error"] <= work.tol else f", error {result['error']:.0e}")
+
+
+def plot(results: dict[Workload, dict[str, dict[str, Any]]], path: Path) -> None:
+    picture = Figure(figsize=(8, 1.4 + 0.3 * len(results)), layout="constrained")
+    axes = picture.subplots()
+    for solver, marker in zip(list(LAYERS)[1:], "osD^", strict=True):
+        ratios = np.array([r[solver].get("ms", np.nan) / r["jaxqp"].get("ms", np.nan) for r in results.values()])
+        label = solver + " (no gradient)" * (solver == "DAQP")
+        axes.semilogx(ratios, list(map(str, results)), marker, label=label)
+    axes.axvline(1, color="black")
+    axes.set(xlabel="time of the peer / time of jaxqp: right of 1, jaxqp is faster", ylabel="(batch, n, equalities)")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.invert_yaxis()
+    axes.grid(alpha=0.3)
+    picture.legend(loc="outside upper right", ncols=4)
+    picture.savefig(path, dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("out"))
+    parser.add_argument("--limit", type=float, default=45, help="seconds for each solver and workload")
+    parser.add_argument("--only", type=int, nargs="+", default=range(len(WORKLOADS)), help="indices of workloads")
+    parser.add_argument("--solvers", nargs="+", choices=LAYERS, default=LAYERS)
+    args = parser.parse_args()
+
+    results: dict[Workload, dict[str, dict[str, Any]]] = {}
+    for work in (WORKLOADS[index] for index in args.only):
+        row = results[work] = {solver: {"note": "not run"} for solver in LAYERS}
+        for solver in args.solvers:
+            row[solver] = isolated(args.limit, run, solver, work)
+            if "x" in row[solver]:
+                row[solver]["error"] = error(work, row[solver].pop("x"))
+            print(f"{work}: {solver} {cell(work, row[solver], row['jaxqp'])}", flush=True)
+
+    def first_calls(row: dict[str, dict[str, Any]]) -> str:
+        return " / ".join(f"{row[name]['first']:.1f}" if "first" in row[name] else "–" for name in ("jaxqp", "qpax"))
+
+    rows = [
+        [work, *(cell(work, r, row["jaxqp"]) for r in row.values()), first_calls(row)] for work, row in results.items()
+    ]
+    publish(args.out / "speed.md", table(["(batch, n, equalities)", *LAYERS, "first call, s: jaxqp / qpax"], rows))
+    plot(results, args.out / "speed.png")
+
+
+if __name__ == "__main__":
+    main()
