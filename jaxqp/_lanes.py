@@ -185,9 +185,17 @@ def loop(body: Callable[[Array, T], tuple[Array, T]], carry: T, going: Array, mo
             still, after = going & still, choose(going, after, carry)
         return store(conform((still & (k + 1 < most), k + 1, after), first))
 
-    if fixed:
-        return load(lax.fori_loop(0, most, lambda _, stored: step(stored), store(first)))[2]
-    return load(lax.while_loop(lambda stored: anywhere(load(stored)[0]), step, store(first)))[2]
+    # Newer versions of XLA compile a loop into one kernel unless it holds an operation such as a sort.
+    # In lanes that kernel takes twice as long, so both loops sort something.
+    def any_going(stored: Any) -> Array:
+        return lax.sort(stored[0], is_stable=False)[-1] > 0 if going.ndim else stored[0]
+
+    def fixed_step(_: int, stored: Any) -> Any:
+        return step(stored.at[1].set(lax.sort(stored[1], is_stable=False)) if going.ndim else stored)
+
+    return load(
+        lax.fori_loop(0, most, fixed_step, store(first)) if fixed else lax.while_loop(any_going, step, store(first))
+    )[2]
 
 
 def anywhere(flags: Array) -> Array:
