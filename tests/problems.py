@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxqp import Status
+
 
 class Case(NamedTuple):
     data: dict
@@ -91,6 +93,14 @@ def errors(case, x):
     x = np.asarray(x, float)
     slope = np.einsum("...ij,...j->...i", case.data["Q"], (x + case.x) / 2) + case.data["c"]
     return (slope * (x - case.x)).sum(-1), violation(case.data, x) - case.chi
+
+
+def wrong_claims(case, solution):
+    """For each sample, whether its status says something that is false."""
+    (gap, excess), status, limits = errors(case, solution.x), solution.status, solution.certificate
+    missed = (gap > limits.gap_tol) | (excess > limits.excess_tol)
+    mislabelled = np.where(status == Status.SOLVED, case.chi > 2 * limits.excess_tol, case.chi == 0)
+    return (solution.success & (missed | mislabelled)) | (status > Status.INACCURATE)
 
 
 def smooth(rng, n=6, m=2, p=3):

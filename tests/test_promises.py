@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import cast, errors, planted, stack
+from problems import cast, planted, stack, wrong_claims
 from references import is_finite
 
 import jaxqp
-from jaxqp import Status
 
 pytestmark = pytest.mark.optimised
 COUNT = 96
@@ -34,13 +33,8 @@ def check(method, dtype, shape, seed, **kind):
     assert solution.x.dtype == dtype
     assert ((case.data["lb"] <= solution.x) & (solution.x <= case.data["ub"])).all()
     assert (solution.z >= 0).all()
-    assert (solution.status <= Status.INACCURATE).all()
-    (gap, excess), good, bounds = errors(case, solution.x), solution.success, solution.certificate
-    assert (gap <= bounds.gap_tol)[good].all()
-    assert (excess <= bounds.excess_tol)[good].all()
-    assert (case.chi > 0)[solution.status == Status.LEAST_SQUARES].all()
-    assert (case.chi <= 2 * bounds.excess_tol)[solution.status == Status.SOLVED].all()
-    return good.mean()
+    assert not wrong_claims(case, solution).any()
+    return solution.success.mean()
 
 
 @pytest.mark.parametrize(
