@@ -36,6 +36,7 @@ class _Job(NamedTuple):
     like: Any
     lanes: int
     repeat: bool
+    fixed: bool
 
     def zeros(self, done: Array) -> Any:
         return varying(jax.tree.map(lambda a: jnp.zeros(jnp.shape(done) + a.shape, a.dtype), self.like), done)
@@ -49,15 +50,17 @@ def iterate(
     *,
     lanes: int,
     repeat: bool,
+    fixed: bool,
     rhs: Any = None,
 ) -> S:
     """Apply `done, state = function(args, rhs, state)` unless done: once, or with `repeat` until done.
 
     The state starts as zeros with the shapes of `like`. `lanes` is the best length for a lane axis,
     or 0 if `function` takes none. A batch that differs in `rhs` alone shares all work on `args`.
+    With `fixed`, and without `repeat`, every loop over the batch has a static length.
     """
     like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
-    job = _Job(function, function, like, lanes, repeat)
+    job = _Job(function, function, like, lanes, repeat, fixed)
     args, rhs, done = varying((args, rhs, done), (args, rhs, done))
     # Tracing dominates a first call, so the one trace without lanes serves every way of running.
     traced, constants = jax.closure_convert(function, args, rhs, job.zeros(done))
@@ -186,7 +189,7 @@ def _in_lanes(job: _Job, fetch: Callable[[Array], Any], done: Array) -> Any:
         def onward(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             return carry[0] + width, chunk(*carry)
 
-        if job.repeat:
+        if job.repeat or not job.fixed:
             return count > 0, lax.while_loop(lambda carry: carry[0] < count, onward, (jnp.int32(0), table))[1]
         return count > 0, lax.scan(visit, table, np.arange(chunks, dtype=np.int32) * width)[0]
 

@@ -19,12 +19,13 @@ def _margin(Q: Matrix) -> Array:
     return 1e-4 * diagonal + 2e-7 * largest(diagonal) + jnp.finfo(diagonal.dtype).eps ** 2
 
 
-def is_convex(Q: Matrix) -> Array:
+def is_convex(Q: Matrix, *, fixed: bool) -> Array:
     if isinstance(Q, Diagonal):
         return jnp.all(Q.entries > -_margin(Q))
     if isinstance(Q, Dense):
         K = jnp.where(diagonal_mask(Q.shape[0], 2), Q.entries + _margin(Q)[None], Q.entries)
-        return iterate(_factors, K, jnp.array(False), K[0, 0], lanes=_newton.lanes_for(len(K)), repeat=False) > 0
+        lanes = _newton.lanes_for(len(K))
+        return iterate(_factors, K, jnp.array(False), K[0, 0], lanes=lanes, repeat=False, fixed=fixed) > 0
     return _curves_upward(Q)
 
 

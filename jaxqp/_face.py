@@ -70,7 +70,7 @@ def face_of(problem: Problem, result: Result) -> Face:
     )
     equalities = jnp.ones(C.A.shape[0], bool)
     hard = join(equalities, rows) & (True if problem.omega is None else problem.omega == 0)
-    return Face(*together((lower, upper, join(equalities, rows | barred[2 * n :]), hard)), barred, result.s)
+    return Face(*together((lower, upper)), join(equalities, rows | barred[2 * n :]), hard, barred, result.s)
 
 
 def _barrier(problem: Problem, face: Face, root: Root) -> tuple[Array, Array, Array, Array]:
@@ -104,10 +104,11 @@ def newton(problem: Problem, face: Face, root: Root, r: Conditions, wanted: Arra
     delta, top = _newton.compliance(Q, C, problem.eps), sizes.top
     change = jnp.zeros_like(root.u)
     if len(change):
-        one = jnp.ones_like(change)
-        least = Equations(Q, jnp.zeros_like(top), jnp.zeros_like(root.x), C, one, face.free, face.hard)
+        # `zero` is batched as the second level's data is, so that the two levels share their kernels.
+        one, zero = jnp.ones_like(change), 0 * lax.stop_gradient(problem.curvature)
+        least = Equations(Q, zero, jnp.zeros_like(root.x), C, one, face.free, face.hard)
         rho = jnp.minimum(delta * top**2, 1e-3 * jnp.min(sizes.rows) ** 2) / (n * sizes.x**2)
-        damping = Regularisation(rho, where(face.hard, one, 0), join(sizes.x, top * one))
+        damping = Regularisation(rho, where(face.hard, one, zero), join(sizes.x, top * one))
         needed = wanted & jnp.any(face.hard) & (both | ~sizes.even | jnp.any(root.u != 0))
         change = _refinement.solve(least, damping, None, needed, -join(r.pull, r.shift), fixed=fixed)[n:]
 

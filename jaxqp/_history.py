@@ -54,7 +54,7 @@ def record(data: Data, tol: Array | None, settings: Settings, length: int) -> Hi
     column = jnp.zeros(length, problem.c.dtype)
     empty = History(column[:, None] + blank.root.x[None], column, column, column, column, column, blank.iterations)
     skip = blank.verdict.status != Status.INACCURATE.value
-    history = iterate(run, (problem, tol, blank), skip, empty, lanes=False, repeat=False)
+    history = iterate(run, (problem, tol, blank), skip, empty, lanes=False, repeat=False, fixed=True)
     cost, rows = problem.units
     return history._replace(
         tau=history.tau * cost,

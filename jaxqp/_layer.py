@@ -48,7 +48,8 @@ def prepare(data: Data, tol: Array | None, settings: Settings, valid: Array | bo
     fixed = lax.stop_gradient(problem)
     if settings.method == "short_step" and not settings.grow:
         finite &= jnp.all(data.ub - data.lb < jnp.inf)
-    status = jnp.where(is_convex(fixed.Q), Status.INACCURATE.value, Status.NOT_CONVEX.value)
+    convex = is_convex(fixed.Q, fixed=settings.fixed)
+    status = jnp.where(convex, Status.INACCURATE.value, Status.NOT_CONVEX.value)
     return problem, blank(fixed, jnp.where(finite & valid, status, Status.INVALID_INPUT.value).astype(jnp.int32))
 
 

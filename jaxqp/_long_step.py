@@ -78,9 +78,8 @@ def solve(problem: Problem, tol: Array | None, blank: Result, guess: Guess | Non
     gram = _newton.gram(problem.Q, problem.C, problem.sizes.row_weights) if problem.omega is None else None
     args, skip = (problem, tol, gram, guess), blank.verdict.status != Status.INACCURATE.value
     lanes = _newton.lanes(problem.Q, problem.C)
-    best = iterate(
-        _rounds(settings), args, skip, empty_state(problem, blank, guess), lanes=lanes, repeat=settings.early_stop
-    ).best
+    state, repeat = empty_state(problem, blank, guess), settings.early_stop
+    best = iterate(_rounds(settings), args, skip, state, lanes=lanes, repeat=repeat, fixed=not repeat).best
     iterations = best.iterations if settings.early_stop else jnp.full_like(best.iterations, settings.steps)
     return or_blank(best, blank)._replace(iterations=iterations)
 
@@ -161,7 +160,8 @@ def advance(
     first = jnp.full_like(walk.age, _FIRST_ROUND)
     first = first if state.warm is None else where(state.warm, _WARM_STEPS, first)
     last = walk.age + jnp.minimum(where(fresh, first, 1), settings.steps - state.best.iterations)
-    may_conflict = (state.phase == DIRECT) & (sub.omega == 0)
+    score = where(opening, jnp.inf, state.best.verdict.score)
+    last, score, least, may_conflict = together((last, score, least, (state.phase == DIRECT) & (sub.omega == 0)))
 
     def step(_: Array, carry: tuple[Walk, Progress, Array | None]) -> tuple[Array, tuple[Walk, Progress, Array | None]]:
         old, damping, active, age = carry[0]
@@ -184,7 +184,7 @@ def advance(
         after, progress, move = loop(step, carry, going, _FIRST_ROUND, fixed=False)
     else:
         after, progress, move = together(conform(step(last, carry)[1], carry))
-    verdict = state.best.verdict._replace(score=where(opening, jnp.inf, state.best.verdict.score))
+    verdict = state.best.verdict._replace(score=score)
     best = state.best._replace(verdict=verdict, iterations=state.best.iterations + after.age - walk.age)
     reached = state._replace(walk=after, best=best, record=where(fresh, jnp.inf, state.record))
     judged = _judge(problem, sub, tol, reached, progress, move, settings)

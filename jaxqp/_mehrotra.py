@@ -138,7 +138,8 @@ def step(
     (z_lower, z_upper, z_rows), s_rows = split_pairs(z, n), split_pairs(s, n)[2]
     r_rows = excess - omega * multipliers
     r_slack = where(exists, slacks(problem, x, r_rows) - s, 0)
-    r_slack, over_s, over_z, sz, z_over_s = together((r_slack, 1 / s, where(exists, 1 / z, 0), s * z, z / s))
+    over_z = where(exists, 1 / z, 0)
+    r_slack, z_r, over_s, over_z, sz, z_over_s = together((r_slack, z * r_slack, 1 / s, over_z, s * z, z / s))
     r_rows = join(C.split(r_rows)[0], -split_pairs(r_slack, n)[2])
     r_dual = where(system.free, Qx + problem.c + pull - z_lower + z_upper, 0)
 
@@ -155,7 +156,7 @@ def step(
 
     def direction(r_centre: Array) -> tuple[Point, Array]:
         """Newton's direction, for a change of `r_centre` in s·z."""
-        e_lower, e_upper, _ = split_pairs(where(exists, (r_centre - z * r_slack) * over_s, 0), n)
+        e_lower, e_upper, _ = split_pairs(where(exists, (r_centre - z_r) * over_s, 0), n)
         e_rows = split_pairs(r_centre * over_z, n)[2]
         dx, dy, converged = solve(e_lower - e_upper - r_dual, -r_rows - join(jnp.zeros_like(y), e_rows))
         dy, dz_rows = C.split(dy)
@@ -189,10 +190,11 @@ def step(
     length = fraction / jnp.maximum(rate, fraction)
     if leap is not None:
         length = where(leap, 1, length)
+    length, products = together((length, products + length * (slope + length * bend)))
     new = Point(
         jnp.clip(x + length * d.x, problem.lb, problem.ub), y + length * d.y, s + length * d.s, z + length * d.z
     )
-    products = gap = products + length * (slope + length * bend)
+    gap = products
     if leap is not None:
         s_seated, z_seated = choose(leap, seat(problem, new.s, new.z), (new.s, new.z))
         astray = jnp.maximum(-new.s, 0) * z_seated + jnp.maximum(-new.z, 0) * s_seated

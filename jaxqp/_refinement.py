@@ -53,7 +53,7 @@ def solve(
     lanes = _newton.lanes(equations.Q, equations.C)
 
     def inverse(_: Callable[[Array], Array], b: Array) -> Array:
-        v = iterate(_sweeps(fixed), args, ~needed, b, lanes=lanes, repeat=False, rhs=b)
+        v = iterate(_sweeps(fixed), args, ~needed, b, lanes=lanes, repeat=False, fixed=fixed, rhs=b)
         return where(needed & jnp.isfinite(v), v, 0)
 
     return lax.custom_linear_solve(equations.apply, rhs, inverse, symmetric=True)

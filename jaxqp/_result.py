@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqp._certificate import Certificate, Verdict
-from jaxqp._lanes import choose
+from jaxqp._lanes import choose, together, where
 from jaxqp._problem import Problem
 from jaxqp._status import Status
 
@@ -47,4 +47,7 @@ def blank(problem: Problem, status: Array) -> Result:
 def or_blank(result: Result, blank: Result) -> Result:
     """`result`, unless there was nothing to solve or no point could be judged."""
     usable = (blank.verdict.status == Status.INACCURATE.value) & (result.verdict.score < jnp.inf)
-    return choose(usable, result, blank._replace(reason=result.reason))
+    # Stored once: everything that follows reads these two.
+    usable, status = together((usable, where(usable, result.verdict.status, blank.verdict.status)))
+    result = choose(usable, result, blank._replace(reason=result.reason))
+    return result._replace(verdict=result.verdict._replace(status=status))

@@ -120,7 +120,9 @@ def _in_box(
     gram = _newton.gram(problem.Q, problem.C, jnp.ones_like(problem.sizes.row_weights))
     state = Outcome(Z(one, one, jnp.zeros_like(problem.d), one, one), one[0], one[0] > 0)
     lanes = _newton.lanes(problem.Q, problem.C)
-    z, _, converged = iterate(_algorithm(settings), (problem, plan, gram), skip, state, lanes=lanes, repeat=False)
+    z, _, converged = iterate(
+        _algorithm(settings), (problem, plan, gram), skip, state, lanes=lanes, repeat=False, fixed=settings.fixed
+    )
 
     rounds = jnp.minimum(plan.M, most_rounds(settings))
     reason = jnp.where(rounds < plan.M, Reason.ITERATIONS.value, Reason.PRECISION.value)
