@@ -27,20 +27,16 @@ def ratios(work: Workload) -> dict[str, Any]:
     data, larger = work.generate(), work._replace(batch=10 * work.batch)
     more, far = larger.generate(), data["b"].copy()
     far[::10] += 2 * work.n
-    times = race(
-        {
-            "step": layers.jaxqp(work, data),
-            "solve": layers.jaxqp(work, data, gradient=False),
-            "conflicts": layers.jaxqp(work, data | {"b": far}),
-            "larger": layers.jaxqp(larger, more),
-        },
-        seconds=10,
-    )
-    ms, memory = {name: median for name, (_, median) in times.items()}, working_memory(work, data)
+    step, memory = layers.jaxqp(work, data), working_memory(work, data)
+
+    def against_step(other: layers.Step) -> float:
+        times = race({"other": other, "step": step}, seconds=4)
+        return times["other"][1] / times["step"][1]
+
     return {
-        "with gradient / solve alone": ms["step"] / ms["solve"],
-        "10% infeasible / all feasible": ms["conflicts"] / ms["step"],
-        "ten times the batch: time": ms["larger"] / ms["step"],
+        "with gradient / solve alone": 1 / against_step(layers.jaxqp(work, data, gradient=False)),
+        "10% infeasible / all feasible": against_step(layers.jaxqp(work, data | {"b": far})),
+        "ten times the batch: time": against_step(layers.jaxqp(larger, more)),
         "ten times the batch: memory": working_memory(larger, more) / memory,
         "ten times `max_iter`: memory": working_memory(work, data, max_iter=2000) / memory,
     }

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqp._lanes import choose, conform, pack, unpack
+from jaxqp._lanes import choose, conform, pack, unpack, where
 from jaxqp._sharding import varying
 
 S = TypeVar("S")
@@ -129,12 +129,12 @@ def _on_cpu(job: _Job, inputs: Any, done: Array) -> Any:
             lengths, shape = a.shape[:depth], a.shape[depth:]
             if math.prod(lengths) == 1:
                 return a.reshape(shape + (1,) * index.ndim)
-            where = [
+            offsets = [
                 i * math.prod(lengths[k + 1 :]) if k + 1 < depth else i
                 for k, i in enumerate(position)
                 if lengths[k] > 1
             ]
-            return _take(a.reshape(math.prod(lengths), *shape), functools.reduce(lax.add, where))
+            return _take(a.reshape(math.prod(lengths), *shape), functools.reduce(lax.add, offsets))
 
         return jax.tree.map(pick, inputs)
 
@@ -172,8 +172,8 @@ def _in_lanes(job: _Job, fetch: Callable[[Array], Any], done: Array) -> Any:
     # One table holds `done` and the state, a problem to a row, so a chunk is one gather and one scatter.
     def sweep(table: Array) -> tuple[Array, Array]:
         """Visit each unfinished problem once. Also tells whether there was one."""
-        flags, order = lax.sort_key_val(table[:, 0], np.arange(size, dtype=np.int32))
-        count = jnp.sum(flags == 0, dtype=jnp.int32)
+        order = lax.sort(where(table[:, 0] == 0, lax.iota(jnp.int32, size), size), is_stable=False)
+        count = jnp.sum(order < size, dtype=jnp.int32)
 
         def chunk(first: Array, table: Array) -> Array:
             # Spare lanes repeat the last problem, and so write back the same values.

@@ -193,9 +193,9 @@ def loop(body: Callable[[Array, T], tuple[Array, T]], carry: T, going: Array, mo
     def fixed_step(_: int, stored: Any) -> Any:
         return step(stored.at[1].set(lax.sort(stored[1], is_stable=False)) if going.ndim else stored)
 
-    return load(
-        lax.fori_loop(0, most, fixed_step, store(first)) if fixed else lax.while_loop(any_going, step, store(first))
-    )[2]
+    # A first carry is often constant, and XLA would take seconds to fold `together` of a long one.
+    start = pack(first) if going.ndim else first
+    return load(lax.fori_loop(0, most, fixed_step, start) if fixed else lax.while_loop(any_going, step, start))[2]
 
 
 def anywhere(flags: Array) -> Array:

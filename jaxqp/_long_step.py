@@ -103,7 +103,7 @@ def empty_state(problem: Problem, blank: Result, guess: Guess | None) -> State:
     """All zeros, which is where the first round begins."""
     (x, y, _), count, scalar = blank.root, blank.iterations, blank.verdict.lift
     point = Point(x, y[: len(y) + 2 * len(x) - len(blank.s)], blank.s, blank.s)
-    walk = Walk(point, Damping(y, scalar), blank.active, count)
+    walk = Walk(point, Damping(y, scalar, count > 0), blank.active, count)
     warm, tight = None if guess is None else count > 0, None if problem.tau is None else blank.active
     state = State(walk, count, warm, y, y, x > 0, tight, scalar, count, blank)
     return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), state)
@@ -156,7 +156,7 @@ def advance(
     if guess is not None and state.warm is not None:
         near, usable = warm_point(problem, guess)
         point, state = choose(opening & usable, near, point), state._replace(warm=where(opening, usable, state.warm))
-    walk = together(walk._replace(point=point, damping=choose(fresh, Damping(one, one), walk.damping)))
+    walk = together(walk._replace(point=point, damping=choose(fresh, Damping(one, one, ~fresh), walk.damping)))
     first = jnp.full_like(walk.age, _FIRST_ROUND)
     first = first if state.warm is None else where(state.warm, _WARM_STEPS, first)
     last = walk.age + jnp.minimum(where(fresh, first, 1), settings.steps - state.best.iterations)

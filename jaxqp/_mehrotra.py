@@ -40,12 +40,14 @@ class Point(NamedTuple):
 
 
 class Damping(NamedTuple):
-    """Proximal weights. They are centred on the current point, so they do not move the solution."""
+    """What holds a step back. The proximal weights are centred on the current point, so the solution stays."""
 
     delta: Array
     """For each row, a factor of at most 1 on the ω of the Newton matrix."""
     boost: Array
     """A factor on the weights on x, raised when a factorisation fails."""
+    settled: Array
+    """Whether sᵀz is most of the gap, so that a step which raises it gains nothing."""
 
 
 class Progress(NamedTuple):
@@ -188,6 +190,9 @@ def step(
         d = choose(leap, affine, d)
     slope, bend, rate = reductions([s * d.z + z * d.s, d.s * d.z], [blocking(d)])
     length = fraction / jnp.maximum(rate, fraction)
+    # Q bends sᵀz upwards along a step. Steps that overshoot its minimum can follow each other in a cycle.
+    overshoots = damping.settled & (slope < 0) & (slope + length * bend > 0)
+    length = where(overshoots, -0.5 * slope / bend, length)
     if leap is not None:
         length = where(leap, 1, length)
     length, products = together((length, products + length * (slope + length * bend)))
@@ -221,6 +226,7 @@ def step(
     lag = jnp.minimum(jnp.abs(leak) / (sizes.rows * (0.1 * worst + 10 * eps)), jnp.abs(leak * d_multipliers) / tau)
     least = 4 * eps / _newton.compliance(problem.Q, C, eps)
     delta = jnp.clip(damping.delta * where(lag > 1, 0.1, where(lag < 0.01, 3, jnp.ones_like(lag))), least, 1)
-    damping = Damping(delta, where(sound, jnp.maximum(0.5 * damping.boost, 1), 100 * damping.boost))
+    boost = where(sound, jnp.maximum(0.5 * damping.boost, 1), 100 * damping.boost)
+    damping = Damping(delta, boost, gap < 2 * products)
     progress = Progress(where(sound, length, 0), products, gap, primal, cost, size, support > escape, converged)
     return choose(sound, new, point), damping, progress

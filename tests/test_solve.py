@@ -42,6 +42,15 @@ def test_multipliers_are_stationary_when_rows_conflict(rng):
         assert np.abs(terms.sum(0)).max() <= 1e-7 * (1 + np.abs(terms).max())
 
 
+@pytest.mark.optimised
+def test_steps_never_cycle(rng):
+    """Plain predictor-corrector steps go round in circles on about one of these in 2,000."""
+    root, G = rng.normal(size=(10_000, 6, 6)), rng.normal(size=(10_000, 8, 6))
+    Q, c = root @ root.mT / 60 + 1e-3 * np.eye(6), rng.normal(size=(10_000, 6))
+    solution = jax.vmap(lambda Q, c, G: jaxqp.solve(Q, c, G=G, h=np.ones(8)))(Q, c, G)
+    assert solution.success.all()
+
+
 def test_conflicting_rows_are_weighted_as_written(rng):
     for _ in range(20):
         weights = 10.0 ** rng.uniform(-3, 3, 8)
