@@ -186,9 +186,9 @@ def loop(body: Callable[[Array, T], tuple[Array, T]], carry: T, going: Array, mo
         return store(conform((still & (k + 1 < most), k + 1, after), first))
 
     # Newer versions of XLA compile a loop into one kernel unless it holds an operation such as a sort.
-    # In lanes that kernel takes twice as long, so both loops sort something.
+    # In lanes that kernel takes twice as long, so both loops sort something. Lanes come in fours.
     def any_going(stored: Any) -> Array:
-        return lax.sort(stored[0], is_stable=False)[-1] > 0 if going.ndim else stored[0]
+        return lax.sort(largest(stored[0].reshape(-1, 4)), is_stable=False)[-1] > 0 if going.ndim else stored[0]
 
     def fixed_step(_: int, stored: Any) -> Any:
         return step(stored.at[1].set(lax.sort(stored[1], is_stable=False)) if going.ndim else stored)
