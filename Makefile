@@ -23,7 +23,7 @@ bench: $(VENV)/has-benchmarks
 	$(BIN)/python benchmarks/speed.py
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
 	touch $@
 
 $(BIN)/python:

@@ -84,6 +84,7 @@ def test_a_repeated_row_changes_nothing(rng):
         assert_close(forward(doubled(data), doubled(along))[0], differences(piqp_solve, data, along)[0], 1e-4)
 
 
+@pytest.mark.slow
 def test_float32_gradients_agree_with_float64(rng):
     for _ in range(30):
         data = cast(cast(smooth(rng), np.float32), np.float64)

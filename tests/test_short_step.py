@@ -95,7 +95,8 @@ def test_standard_form_without_a_bound(method):
     assert_close(solution.x[:2], np.array([[1, 0], [1e3, 0]]), 1e-4)
 
 
-@pytest.mark.parametrize("method", [pytest.param("long_step", marks=pytest.mark.slow), "short_step"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["long_step", "short_step"])
 def test_standard_form_with_a_bound(method):
     enough, short = (
         jaxqp.solve_standard(0.0, [-1, 0], [1e-3, 1], 1, method=method, tol=1e-4, bound=bound) for bound in (2e3, 10)

@@ -95,6 +95,7 @@ def test_an_unreachable_tol_gives_the_best_iterate_and_advice(rng):
     assert_close(solution.x, piqp_solve(data)[0], 1e-4)
 
 
+@pytest.mark.slow
 def test_the_iteration_limit(rng):
     solution = jaxqp.solve(**smooth(rng), max_iter=2)
     assert (solution.status, solution.iterations) == (Status.INACCURATE, 2)
@@ -158,6 +159,7 @@ def test_a_batch_reports_its_failures(rng):
         jax.jit(lambda s: s.raise_for_status())(solutions[0])
 
 
+@pytest.mark.slow
 def test_history_follows_the_solve(rng):
     data = smooth(rng)
     record, solution = jaxqp.history(**data), jaxqp.solve(**data)

@@ -53,7 +53,7 @@ def hard():
     "forms",
     [
         pytest.param({"Q": jnp.diag}, marks=pytest.mark.slow),
-        {"Q": coordinates, "A": compressed, "G": coordinates},
+        pytest.param({"Q": coordinates, "A": compressed, "G": coordinates}, marks=pytest.mark.slow),
         pytest.param({"Q": operator, "A": operator}, marks=pytest.mark.slow),
         {"Q": jnp.diag, "A": coordinates, "G": operator},
     ],
@@ -98,6 +98,7 @@ def test_a_large_problem_agrees_with_piqp_and_stays_sparse(rng, banded):
     assert_close((solution.x, gradient["c"], gradient["b"]), (x, x, -y), 1e-3)
 
 
+@pytest.mark.slow
 def test_many_sparse_rows(rng):
     """Isotonic regression, against PIQP."""
     n = 200
@@ -109,6 +110,7 @@ def test_many_sparse_rows(rng):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_inner_solves_that_fail_say_so(rng):
     """The square of a Laplacian on 3,000 points has a condition number near 1e13."""
     n = 3000

@@ -74,6 +74,7 @@ def test_zero_switches_an_option_off_and_a_negative_value_is_invalid(rng):
     assert relaxed(data | options(softness=np.nan)).status == Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_gradient_smoothing_moves_the_derivative_and_not_the_value(rng):
     data = smooth(rng) | {"Q": np.zeros((6, 6))}
     weights, along = rng.normal(size=6), direction(rng, data) | {"Q": data["Q"]}

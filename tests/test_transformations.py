@@ -65,6 +65,7 @@ def test_an_empty_batch():
     assert jax.vmap(lambda c: jaxqp.solve_box(1.0, c).x)(jnp.zeros((0, 3))).shape == (0, 3)
 
 
+@pytest.mark.slow
 def test_jacobians_and_hessians_of_a_projection():
     """Onto the simplex, with the first three of five entries free."""
 
