@@ -6,6 +6,7 @@ computes them, are all within tol.
 """
 
 import argparse
+import dataclasses
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -80,11 +81,14 @@ def attempt(solver: str, path: Path, tols: list[float]) -> dict[str, Any]:
 
 
 def judge(answer: qpsolvers.Solution, tol: float) -> str:
-    if answer.x is not None and not np.isfinite(answer.x).all():
-        return "NaN"
-    if not answer.found:
+    if answer.x is None:
         return "gave up"
-    worst = np.max([answer.primal_residual(), answer.dual_residual(), answer.duality_gap()])
+    if not np.isfinite(answer.x).all():
+        return "NaN"
+    as_found = dataclasses.replace(answer, found=True)
+    worst = np.max([as_found.primal_residual(), as_found.dual_residual(), as_found.duality_gap()])
+    if not answer.found:
+        return "unclaimed" if worst <= tol else "gave up"
     return "solved" if worst <= tol else "near" if worst <= 100 * tol else "wrong"
 
 
@@ -108,7 +112,7 @@ def main() -> None:
             print(f"{path.stem} {solver}: {result.get('note') or ', '.join(outcomes)}", flush=True)
             for tol, outcome in zip(args.tol, outcomes, strict=True):
                 counts[tol, solver][outcome] += 1
-    kinds = ["solved", "near", "wrong", "gave up", "NaN", "no answer"]
+    kinds = ["solved", "unclaimed", "near", "wrong", "gave up", "NaN", "no answer"]
     rows = [[f"{tol:g}", solver, *(count[kind] for kind in kinds)] for (tol, solver), count in counts.items()]
     publish(args.out / f"{args.folder.resolve().name}.md", table(["tol", "solver", *kinds], rows))
 
