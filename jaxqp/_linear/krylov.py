@@ -12,6 +12,7 @@ from jaxqp._lanes import join, norm
 from jaxqp._linear import schur
 from jaxqp._linear.matrices import Dense, Matrix, Rows
 from jaxqp._linear.system import Solve, Step, System
+from jaxqp._sharding import varying
 
 FEW_ROWS = 64
 _MOST_STEPS = 2000
@@ -52,7 +53,9 @@ def factor(system: System) -> Solve:
         first, dy_few, _ = approximate(f + many.rmv(w_many * g_many), part(g, True))
         r = unit * (h * first - upper_left(first))
         size = norm(r) + norm(inverse_unit * first) + jnp.finfo(dtype).tiny
-        v, _ = cg(product, r / size, tol=0, atol=eps**0.6, maxiter=min(20 * n + 100, _MOST_STEPS), M=precondition)
+        # Under `shard_map`, JAX 0.12 needs an atol that varies over the devices as r does.
+        atol = varying(jnp.asarray(eps**0.6, dtype), r)
+        v, _ = cg(product, r / size, tol=0, atol=atol, maxiter=min(20 * n + 100, _MOST_STEPS), M=precondition)
         converged = norm(precondition(r / size - product(v))) <= eps**0.25 + eps**0.5 * norm(v)
         correction = unit * v * size
         dx = first + correction
