@@ -3,20 +3,18 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqp._history import History, record
-from jaxqp._inputs import read
+from jaxqp._history import History, record, rounds_needed
+from jaxqp._inputs.arrays import Arguments, read
+from jaxqp._inputs.guess import read_warm_start
+from jaxqp._inputs.options import Settings, read_scalar, read_settings
 from jaxqp._layer import layer
-from jaxqp._options import Settings, read_scalar, read_settings
 from jaxqp._plan import Plan
-from jaxqp._problem import Data
 from jaxqp._sharding import call
+from jaxqp._short_step.standard import bounded_layer
 from jaxqp._solution import Solution
-from jaxqp._standard import bounded_layer
-from jaxqp._warm_start import read_guess
 
 Scalar = float | Array | None
 
@@ -31,6 +29,7 @@ def solve(
     lb: Any = None,
     ub: Any = None,
     *,
+    h_lower: Any = None,
     tol: Scalar = None,
     method: str | None = None,
     plan: Plan | None = None,
@@ -39,8 +38,10 @@ def solve(
     one_solve: bool = False,
     smoothing: Scalar = None,
     gradient_smoothing: Scalar = None,
-    softness: Scalar = None,
-    warm_start: Solution | None = None,
+    softness: Any = None,
+    penalty: Any = None,
+    warm_start: Any = None,
+    engine: str | None = None,
 ) -> Solution:
     """Minimise ½xᵀQx + cᵀx over those x in [lb, ub] that minimise ‖(Ax − b, (Gx − h)₊)‖₂.
 
@@ -57,27 +58,31 @@ def solve(
         h: their right side; +inf switches a row off.
         lb: lower bounds, which x never leaves; -inf or None for none.
         ub: upper bounds.
-        tol: an absolute tolerance on the cost and on the violation. The default is relative to the
-            size of the data, and suits the dtype.
+        h_lower: makes G's rows two-sided, h_lower ≤ Gx ≤ h. Either may be infinite or absent, and they may be equal.
+        tol: an absolute tolerance on the cost and on the violation. By default, each optimality
+            condition must hold to the rounding of its own terms.
         method: "long_step" (the default), or "short_step", which is the paper's Algorithm 1 and
             the default when there is a plan.
         plan: static iteration counts for "short_step", from `jaxqp.plan`.
         max_iter: the iteration limit: 200 by default, or 50 without `early_stop`.
-        early_stop: False runs exactly `max_iter` steps, in a loop of static length.
+        early_stop: False gives every loop a static length, and reports `max_iter` steps.
         one_solve: for "short_step", take the path step alone in each round.
         smoothing: τ > 0 returns the point of the central path at τ, with its exact derivative.
         gradient_smoothing: τ > 0 returns the exact solution, with the derivative at τ.
-        softness: ω > 0 turns the rows into a penalty ‖violation‖²/2ω.
-        warm_start: the `Solution` of a nearby problem, to save iterations.
+        softness: ω, a scalar or one for each row of A and then of G. A row with ω > 0 costs violation²/2ω.
+        penalty: w, in the same form. A row with a finite w costs w·|violation|, so it holds exactly
+            unless that costs more than w a unit. With a softness too, its multiplier is violation/ω up to ±w.
+        warm_start: the `Solution` of a nearby problem, or a plain x, to save iterations.
+        engine: None takes the compiled kernel wherever it serves. "jax" never does. "kernel" raises where it cannot.
 
     >>> import jax.numpy as jnp, jaxqp
     >>> point = jnp.array([0.9, 0.5, -0.4])  # project it onto the simplex
     >>> [round(v, 3) for v in jaxqp.solve(1.0, -point, A=jnp.ones(3), b=1.0, lb=0.0).x.tolist()]
     [0.7, 0.3, 0.0]
     """
-    settings = read_settings(method, plan, max_iter, early_stop, one_solve)
-    args = _read((Q, c, A, b, G, h, lb, ub), settings, tol, smoothing, gradient_smoothing, softness, warm_start)
-    return call(layer, *args, settings=settings)
+    settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine)
+    given = Arguments(Q, c, A, b, G, h, lb, ub, h_lower, softness, penalty, smoothing)
+    return call(layer, *_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
 
 
 def solve_box(
@@ -94,8 +99,10 @@ def solve_box(
     one_solve: bool = False,
     smoothing: Scalar = None,
     gradient_smoothing: Scalar = None,
-    softness: Scalar = None,
-    warm_start: Solution | None = None,
+    softness: Any = None,
+    penalty: Any = None,
+    warm_start: Any = None,
+    engine: str | None = None,
 ) -> Solution:
     """The paper's boxQP: `solve` with −1 ≤ x ≤ 1, and the same options.
 
@@ -104,10 +111,9 @@ def solve_box(
     >>> jaxqp.Status(int(s.status)).name, s.x.tolist(), float(s.residual)
     ('LEAST_SQUARES', [1.0, 1.0], 3.0)
     """
-    settings = read_settings(method, plan, max_iter, early_stop, one_solve)._replace(boxed=True, unit_box=True)
-    arrays = (Q, c, A, b, None, None, -1.0, 1.0)
-    args = _read(arrays, settings, tol, smoothing, gradient_smoothing, softness, warm_start)
-    return call(layer, *args, settings=settings)
+    settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine)
+    given = Arguments(Q, c, A, b, lb=-1.0, ub=1.0, softness=softness, penalty=penalty, smoothing=smoothing)
+    return call(layer, *_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
 
 
 def solve_standard(
@@ -125,8 +131,10 @@ def solve_standard(
     one_solve: bool = False,
     smoothing: Scalar = None,
     gradient_smoothing: Scalar = None,
-    softness: Scalar = None,
-    warm_start: Solution | None = None,
+    softness: Any = None,
+    penalty: Any = None,
+    warm_start: Any = None,
+    engine: str | None = None,
 ) -> Solution:
     """The paper's standardQP: `solve` with x ≥ 0, and the same options.
 
@@ -138,13 +146,15 @@ def solve_standard(
     >>> s.x.round().tolist()
     [1000.0, 0.0]
     """
-    settings = read_settings(method, plan, max_iter, early_stop, one_solve)
-    settings = settings._replace(boxed=bound is not None, grow=bound is None and settings.method == "short_step")
-    arrays = (Q, c, A, b, None, None, 0.0, None if bound is None else 1.0)
-    data, *options = _read(arrays, settings, tol, smoothing, gradient_smoothing, softness, warm_start)
+    settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine)
+    settings = settings._replace(grow=bound is None and settings.method == "short_step")
+    ub = None if bound is None else 1.0
+    given = Arguments(Q, c, A, b, lb=0.0, ub=ub, softness=softness, penalty=penalty, smoothing=smoothing)
+    arguments, *options = _read(given, settings, tol, gradient_smoothing, warm_start)
     if bound is None:
-        return call(layer, data, *options, settings=settings)
-    return call(bounded_layer, data, read_scalar("bound", bound, data.c.dtype), *options, settings=settings)
+        return call(layer, arguments, *options, settings=settings)
+    arguments = arguments._replace(ub=read_scalar("bound", bound, arguments.c.dtype))
+    return call(bounded_layer, arguments, *options, settings=settings)
 
 
 def history(
@@ -157,13 +167,15 @@ def history(
     lb: Any = None,
     ub: Any = None,
     *,
+    h_lower: Any = None,
     tol: Scalar = None,
     method: str | None = None,
     plan: Plan | None = None,
     max_iter: int | None = None,
     one_solve: bool = False,
     smoothing: Scalar = None,
-    softness: Scalar = None,
+    softness: Any = None,
+    penalty: Any = None,
 ) -> History:
     """Run `solve` and record each iteration. It has no derivative.
 
@@ -175,64 +187,51 @@ def history(
     >>> bool(record.tau[-1] < 1e-4 * record.tau[0])
     True
     """
-    settings = read_settings(method, plan, max_iter, True, one_solve)
-    data, tol, _, _ = _read((Q, c, A, b, G, h, lb, ub), settings, tol, smoothing, None, softness, None)
+    settings = read_settings(method, plan, max_iter, True, one_solve, "jax")
+    given = Arguments(Q, c, A, b, G, h, lb, ub, h_lower, softness, penalty, smoothing)
+    arguments, tol, _, _ = _read(given, settings, tol, None, None)
     length = max_iter or (plan and plan.M)
     if length:
-        return record(data, tol, settings, length)
-    count = layer(data, tol, None, None, settings).iterations
-    if isinstance(count, jax.core.Tracer):
+        return call(record, arguments, tol, settings=settings, length=length)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, tol))):
         raise ValueError("Inside jit or vmap, history needs a static length: pass max_iter, or a plan.")
-    padded = record(data, tol, settings, max(int(count), settings.steps))
+    length = settings.steps if settings.method == "long_step" else int(rounds_needed(arguments, tol, settings))
+    padded = record(arguments, tol, settings=settings, length=length)
     return History(*(column[: int(padded.count)] for column in padded[:-1]), padded.count)  # type: ignore[call-arg]
 
 
 def _read(
-    arrays: tuple[Any, ...],
-    settings: Settings,
-    tol: Any,
-    smoothing: Any,
-    gradient_smoothing: Any,
-    softness: Any,
-    warm_start: Any,
-) -> tuple[Data, Any, Any, Any]:
+    given: Arguments, settings: Settings, tol: Any, gradient_smoothing: Any, warm_start: Any
+) -> tuple[Arguments, Any, Any, Any]:
     """The arguments of `layer`."""
-    Q, c, C, d, lb, ub = read(*arrays)
-    softness, smoothing, gradient_smoothing = (
-        read_scalar(name, value, c.dtype, zero=True)
-        for name, value in (
-            ("softness", softness),
-            ("smoothing", smoothing),
-            ("gradient_smoothing", gradient_smoothing),
-        )
-    )
-    data = Data(Q, c, C, d, lb, ub, softness, smoothing)
+    arguments = read(given._replace(smoothing=None))
+    dtype = arguments.c.dtype
+    if given.smoothing is not None:
+        arguments = arguments._replace(smoothing=read_scalar("smoothing", given.smoothing, dtype, zero=True))
+    if given.softness is not None and arguments.softness.ndim == 0:
+        arguments = arguments._replace(softness=read_scalar("softness", given.softness, dtype, zero=True))
     if settings.method == "short_step":
-        _check_short_step(data, settings, warm_start)
+        _check_short_step(arguments, settings, warm_start)
     if tol is None and settings.plan is not None:
         tol = settings.plan.tol
-    guess = read_guess(warm_start, len(c), C.A.shape[0], C.G.shape[0], c.dtype)
-    return data, read_scalar("tol", tol, c.dtype), gradient_smoothing, guess
+    gradient_smoothing = read_scalar("gradient_smoothing", gradient_smoothing, dtype, zero=True)
+    return arguments, read_scalar("tol", tol, dtype), gradient_smoothing, read_warm_start(warm_start)
 
 
-def _check_short_step(data: Data, settings: Settings, warm_start: Any) -> None:
+def _check_short_step(arguments: Arguments, settings: Settings, warm_start: Any) -> None:
     def infinite(bound: Any) -> bool:
-        return not isinstance(bound, jax.core.Tracer) and bool(np.isinf(bound).any())
+        return bound is None or (not isinstance(bound, jax.core.Tracer) and bool(np.isinf(bound).any()))
 
     for present, what in (
-        (data.C.G.shape[0] > 0, "inequality rows G"),
-        (infinite(data.lb) or (infinite(data.ub) and not settings.grow), "an absent or infinite lb or ub"),
-        (data.smoothing is not None, "smoothing"),
-        (data.softness is not None, "softness"),
+        (arguments.h_lower is not None, "h_lower"),
+        (arguments.G is not None and 0 not in arguments.G.shape, "inequality rows G"),
+        (infinite(arguments.lb) or (infinite(arguments.ub) and not settings.grow), "an absent or infinite lb or ub"),
+        (arguments.smoothing is not None, "smoothing"),
+        (arguments.softness is not None, "softness"),
+        (arguments.penalty is not None, "penalty"),
         (warm_start is not None, "warm_start"),
     ):
         if present:
             raise ValueError(
                 f"method='short_step' solves the paper's box QP, and cannot take {what}. Use method='long_step'."
             )
-    plan, (m, n) = settings.plan, data.C.shape
-    if plan is not None and (plan.n, plan.m, plan.dtype) != (n, m, jnp.dtype(data.c.dtype).name):
-        raise ValueError(
-            f"plan is for n={plan.n}, m={plan.m} and {plan.dtype}, but the data has n={n}, m={m} and {data.c.dtype}. "
-            "Make a plan for these."
-        )

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp import _algorithm1, _long_step, _mehrotra, _short_step
-from jaxqp._batching import iterate
-from jaxqp._lanes import join, norm, total
-from jaxqp._layer import prepare
-from jaxqp._options import Settings
-from jaxqp._problem import Data, Problem, split_pairs, violation
-from jaxqp._result import Result
+from jaxqp._control import choose, when
+from jaxqp._inputs.arrays import Arguments, as_data
+from jaxqp._inputs.options import Settings
+from jaxqp._long_step import phases, rounds
+from jaxqp._long_step.point import existing, scatter
+from jaxqp._long_step.solve import prepare
+from jaxqp._problem.problem import Problem, beyond
 from jaxqp._sharding import varying
+from jaxqp._short_step import algorithm1, schedule
 from jaxqp._status import Status
+from jaxqp._vectors import count, join, norm, ratio
 
 
 class History(NamedTuple):
@@ -42,25 +44,26 @@ class History(NamedTuple):
     count: Array  # type: ignore[assignment]
 
 
+def _prepare(arguments: Arguments, tol: Array | None, settings: Settings) -> tuple[Problem, Array]:
+    data = as_data(arguments)
+    settings.check_plan(data)
+    _, problem, status = prepare(lax.stop_gradient(data), tol, jnp.array(True))
+    return problem, status == Status.INACCURATE.value
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def rounds_needed(arguments: Arguments, tol: Array | None, settings: Settings) -> Array:
+    """Algorithm 1's M."""
+    return schedule.schedule(_prepare(arguments, tol, settings)[0], tol, settings).M
+
+
 @functools.partial(jax.jit, static_argnames=("settings", "length"))
-def record(data: Data, tol: Array | None, settings: Settings, length: int) -> History:
-    data, tol = lax.stop_gradient((varying(data, (data, tol)), tol))
-    problem, blank = prepare(data, tol, settings)
+def record(arguments: Arguments, tol: Array | None, settings: Settings, length: int) -> History:
+    tol = lax.stop_gradient(tol)
+    problem, wanted = _prepare(arguments, tol, settings)
     method = _long_steps if settings.method == "long_step" else _short_steps
-
-    def run(args: tuple[Problem, Array | None, Result], _: None, __: History) -> tuple[Array, History]:
-        return jnp.array(True), method(*args, settings, length)
-
-    column = jnp.zeros(length, problem.c.dtype)
-    empty = History(column[:, None] + blank.root.x[None], column, column, column, column, column, blank.iterations)
-    skip = blank.verdict.status != Status.INACCURATE.value
-    history = iterate(run, (problem, tol, blank), skip, empty, lanes=False, repeat=False, fixed=True)
-    cost, rows = problem.units
-    return history._replace(
-        tau=history.tau * cost,
-        primal_residual=history.primal_residual * rows,
-        dual_residual=history.dual_residual * cost,
-    )
+    history = _padded(*method(problem, tol, settings._replace(max_iter=length)))
+    return choose(wanted, history, jax.tree.map(jnp.zeros_like, history))
 
 
 def _padded(rows: tuple[Array, ...], ran: Array) -> History:
@@ -69,34 +72,41 @@ def _padded(rows: tuple[Array, ...], ran: Array) -> History:
     return History(*others, jnp.where(ran, step, 0), count)  # type: ignore[call-arg]
 
 
-def _long_steps(problem: Problem, tol: Array | None, blank: Result, settings: Settings, length: int) -> History:
-    def step(state: _long_step.State, _: Any) -> tuple[_long_step.State, tuple[tuple[Array, ...], Array]]:
-        after, progress = _long_step.advance(
-            problem, tol, None, None, state, settings._replace(early_stop=False, max_iter=length)
+def _entry(problem: Problem, x: Array, tau: Array, dual: Array, centrality: Array, length: Array) -> tuple[Array, ...]:
+    """One iteration, in the user's units."""
+    units = problem.units
+    violation = beyond(problem.C.mv(x), problem.lower, problem.upper) * units.rows
+    return x * units.x, tau * units.cost, norm(violation), norm(dual / units.x) * units.cost, centrality, length
+
+
+def _long_steps(problem: Problem, tol: Array | None, settings: Settings) -> tuple[tuple[Array, ...], Array]:
+    def step(state: rounds.State, _: Any) -> tuple[rounds.State, tuple[tuple[Array, ...], Array]]:
+        going, sub = (
+            state.phase != phases.FINISHED,
+            phases.subproblem(problem, state.phase, state.floor, state.conflict),
         )
-        sub, point = _long_step.subproblem(problem, state), after.walk.point
-        x, exists, products = point.x, _mehrotra.existing(sub), point.s * point.z
-        lower, upper, _ = split_pairs(point.z, len(x))
-        dual = jnp.where(sub.lb < sub.ub, sub.hessian(x) + sub.c + sub.C.rmv(point.multipliers()) - lower + upper, 0)
-        tau = total(products) / jnp.maximum(total(exists.astype(x.dtype)), 1)
-        distance = norm(jnp.where(exists, products / tau - 1, 0))
-        row = (x, tau, norm(violation(problem.C, problem.excess(x))), norm(dual), distance, progress.length)
-        return after, (row, state.phase != _long_step.FINISHED)
+        after = when(going, lambda state: rounds.advance(problem, tol, state, settings, most=1), state)
+        (x, y, s, z), exists = after.leg.walk.point, existing(sub)
+        dual = jnp.where(sub.lb < sub.ub, sub.hessian(x) + sub.c + sub.C.rmv(y) + scatter(sub, z[1] - z[0])[0], 0)
+        tau = ratio(jnp.sum(s * z), count(exists, s))
+        centrality = norm(jnp.where(exists, s * z / tau - 1, 0))
+        return after, (_entry(problem, x, tau, dual, centrality, after.leg.progress.length), going)
 
-    return _padded(*lax.scan(step, varying(_long_step.empty_state(problem, blank, None), problem), length=length)[1])
+    start = varying(rounds.first_state(problem, tol, None, jnp.array(True)), problem)
+    return lax.scan(step, start, length=settings.steps)[1]
 
 
-def _short_steps(problem: Problem, tol: Array | None, _: Result, settings: Settings, length: int) -> History:
-    plan = _short_step.schedule(problem, tol, settings)
-    box, start = _short_step.begin(problem, None, plan, settings)
+def _short_steps(problem: Problem, tol: Array | None, settings: Settings) -> tuple[tuple[Array, ...], Array]:
+    plan = schedule.schedule(problem, tol, settings)
+    box, start = schedule.begin(problem, plan, settings)
 
-    def step(z: _algorithm1.Z, k: Array) -> tuple[_algorithm1.Z, tuple[tuple[Array, ...], Array]]:
-        tau = _short_step.tau_after(plan, len(problem.c), k + 1)
-        z, step_length, _ = _algorithm1.path_round(box, z, tau, one_solve=settings.one_solve)
-        r1, _, r3, r4 = _algorithm1.F(box, z, tau)
+    def step(z: algorithm1.Z, k: Array) -> tuple[algorithm1.Z, tuple[tuple[Array, ...], Array]]:
+        tau = schedule.tau_after(plan, len(problem.c), k + 1)
+        z, length, _ = algorithm1.path_round(box, z, tau, one_solve=settings.one_solve)
+        r1, _, r3, r4 = algorithm1.F(box, z, tau)
         return z, (
-            (box.outside(z.x), tau, norm(box.residual(z.x)), norm(r1), norm(join(r3, r4) / tau), step_length),
+            _entry(problem, box.outside(z.x), tau, r1 * problem.units.x, norm(join(r3, r4) / tau), length),
             k < plan.M,
         )
 
-    return _padded(*lax.scan(step, start.z, jnp.arange(length, dtype=jnp.int32))[1])
+    return lax.scan(step, start.z, jnp.arange(settings.steps, dtype=jnp.int32))[1]

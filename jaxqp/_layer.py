@@ -1,109 +1,99 @@
-"""The compiled path from data to `Solution`: clean, scale, solve, attach the derivative, scale back."""
+"""The compiled path from the arguments to `Solution`: solve, attach the derivative, report."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp import _long_step, _short_step
-from jaxqp._certificate import Certificate
-from jaxqp._convexity import is_convex
-from jaxqp._derivative import clamp, differentiable, saturating
-from jaxqp._face import face_of, follow
-from jaxqp._lanes import norm, total
-from jaxqp._options import Settings
-from jaxqp._problem import Data, Problem, violation
-from jaxqp._result import Result, blank
-from jaxqp._scaling import normalise
+from jaxqp import _engine
+from jaxqp._derivative.conditions import follow, hessian
+from jaxqp._derivative.rule import differentiable, harmless, saturating, unless, within_range
+from jaxqp._inputs.arrays import Arguments, as_data
+from jaxqp._inputs.guess import Guess, as_guess
+from jaxqp._inputs.options import Settings
+from jaxqp._problem.problem import Data, beyond
+from jaxqp._result import VIOLATED, Result
 from jaxqp._sharding import varying
+from jaxqp._short_step import solve as short_step
 from jaxqp._solution import Solution
 from jaxqp._status import Reason, Status
-from jaxqp._validity import clean
-from jaxqp._warm_start import Guess
+from jaxqp._vectors import clamp, norm
 
 
 @functools.partial(jax.jit, static_argnames="settings")
 def layer(
-    data: Data, tol: Array | None, gradient_smoothing: Array | None, guess: Guess | None, settings: Settings
+    arguments: Arguments, tol: Array | None, gradient_smoothing: Array | None, warm_start: Any, settings: Settings
 ) -> Solution:
+    data = as_data(arguments)
+    settings.check_plan(data)
+    guess = as_guess(warm_start, len(data.c), data.C.A.shape[0], data.C.G.shape[0], data.c.dtype)
     data = varying(data, (data, tol, gradient_smoothing, guess))
     if gradient_smoothing is None:
         return solve_data(data, tol, guess, settings)
     # Only a derivative uses the second solve, so XLA drops it from a plain call.
-    smooth = solve_data(data._replace(smoothing=gradient_smoothing), tol, None, settings.for_derivative())
-    exact = solve_data(
-        lax.stop_gradient(data), tol, guess, settings, (gradient_smoothing >= 0) & (gradient_smoothing < jnp.inf)
-    )
+    smooth = solve_data(data._replace(smoothing=gradient_smoothing), tol, None, settings.long_step())
+    valid = (gradient_smoothing >= 0) & (gradient_smoothing < jnp.inf)
+    exact = solve_data(lax.stop_gradient(data), tol, guess, settings, valid)
     wanted = exact.status <= Status.INACCURATE.value
+    doubtful = _if_differentiated(smooth.x, ~smooth.exact_derivative)
+    reason = jnp.where(exact.success, jnp.where(doubtful, jnp.int32(Reason.DERIVATIVE), 0), exact.reason)
     return Solution._make(
-        [*(follow(a, jnp.where(wanted, b, 0)) for a, b in zip(exact[:6], smooth[:6], strict=True)), *exact[6:]]
+        [*(unless(wanted, a, b) for a, b in zip(exact[:6], smooth[:6], strict=True)), *exact[6:-1], reason]
     )
 
 
-def prepare(data: Data, tol: Array | None, settings: Settings, valid: Array | bool = True) -> tuple[Problem, Result]:
-    """The scaled problem, and a placeholder whose status is `INACCURATE` if there is work to do."""
-    data, magnitudes, finite = clean(data, tol)
-    problem = normalise(data, magnitudes, unit_box=settings.unit_box)
-    fixed = lax.stop_gradient(problem)
-    if settings.method == "short_step" and not settings.grow:
-        finite &= jnp.all(data.ub - data.lb < jnp.inf)
-    convex = is_convex(fixed.Q, fixed=settings.fixed)
-    status = jnp.where(convex, Status.INACCURATE.value, Status.NOT_CONVEX.value)
-    return problem, blank(fixed, jnp.where(finite & valid, status, Status.INVALID_INPUT.value).astype(jnp.int32))
+@jax.custom_jvp
+def _if_differentiated(x: Array, flag: Array) -> Array:
+    """`flag` while a derivative is being taken through x, and otherwise False."""
+    return jnp.zeros_like(flag)
 
 
-def solve_data(
-    data: Data, tol: Array | None, guess: Guess | None, settings: Settings, valid: Array | bool = True
-) -> Solution:
-    tol, guess = lax.stop_gradient((tol, guess))
-    problem, placeholder = prepare(saturating(data), tol, settings, valid)
-    fixed = lax.stop_gradient(problem)
+_if_differentiated.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+
+
+def solve_data(data: Data, tol: Array | None, guess: Guess | None, settings: Settings, valid: Any = True) -> Solution:
+    constant, tol, guess, valid = lax.stop_gradient((data, tol, guess, jnp.asarray(valid)))
     if settings.method == "short_step":
-        result = _short_step.solve(fixed, tol, placeholder, settings)
+        x, result = short_step.solve(constant, tol, valid, settings)
     else:
-        result = _long_step.solve(fixed, tol, placeholder, guess, settings)
-    return _report(problem, result, settings)
+        result = _engine.solve(constant, tol, guess, valid, settings)
+        x = result.root.x
+    return _report(saturating(data), x, result, settings)
 
 
-def _report(problem: Problem, result: Result, settings: Settings) -> Solution:
-    """The solution in the user's units, as a differentiable function of the problem."""
-    verdict, units, C = result.verdict, problem.units, problem.C
-    wanted, invalid = verdict.status <= Status.INACCURATE.value, verdict.status == Status.INVALID_INPUT.value
-    face = face_of(lax.stop_gradient(problem), result)
-    x, y, u = differentiable(settings.fixed, problem, result.root, face, wanted)
-    y = y + verdict.lift * u
-    Qx = problem.hessian(x)
-    z_box = follow(verdict.z_box, jnp.where(~face.free | (problem.tau is not None), -(Qx + problem.c + C.rmv(y)), 0))
-    objective = total(x * (0.5 * Qx + problem.c))
+def _report(raw: Data, own_x: Array, result: Result, settings: Settings) -> Solution:
+    """The solution as a differentiable function of the data."""
+    (x, y, u), exact = differentiable(settings, raw, result)
+    data, x, n = harmless(raw), follow(own_x, x), len(x)
+    Qx = hessian(data.Q, x)
+    bounded = (result.side[:n] != 0) | (data.smoothing is not None)
+    z_box = follow(result.z_box, jnp.where(bounded, -(Qx + data.c + data.C.rmv(y)), 0))
+    objective = jnp.sum(x * (0.5 * Qx + data.c))
+    wanted, invalid = result.status <= Status.INACCURATE.value, result.status == Status.INVALID_INPUT.value
 
-    # A norm has no derivative at zero, and rounding must not lend it one.
-    v = violation(C, problem.excess(x))
-    violated = jnp.any(u != 0) | (False if problem.omega is None else problem.omega > 0)
-    violated &= lax.stop_gradient(norm(v)) > 0
-    residual = follow(lax.stop_gradient(norm(v)), norm(jnp.where(violated, v, 1)))
+    def final(value: Array) -> Array:
+        return saturating(unless(wanted, jnp.where(invalid, jnp.nan, clamp(value)), value))
 
-    def finish(value: Array, unit: Array | float) -> Array:
-        value = jnp.where(wanted, value, lax.stop_gradient(value)) * unit
-        return jnp.where(invalid, jnp.nan, clamp(value))
-
-    scales = Certificate(units.cost, units.rows, units.cost, units.cost, units.rows)
-    values = (
-        (x, 1.0),
-        (y, units.cost / units.rows),
-        (z_box, units.cost),
-        (objective, units.cost),
-        (residual, units.rows),
-    )
-    x, y, z_box, objective, residual = (saturating(finish(*pair)) for pair in values)
+    x, y, z_box, objective, residual = map(final, (x, y, z_box, objective, _residual(data, x, u, result)))
+    certificate = jax.tree.map(lambda bound: jnp.where(invalid, jnp.nan, within_range(bound)), result.certificate)
+    reason = jnp.where((result.status <= Status.LEAST_SQUARES.value) & ~exact, Reason.DERIVATIVE.value, result.reason)
     return Solution(
-        x,
-        *C.split(y),
-        z_box,
-        objective,
-        residual,
-        verdict.status,
-        result.iterations,
-        Certificate(*map(finish, verdict.certificate, scales)),
-        jnp.where(verdict.status == Status.INACCURATE.value, result.reason, Reason.NONE.value),
+        x, *data.C.split(y), z_box, objective, residual, result.status, result.iterations, certificate, reason
     )
+
+
+def _residual(data: Data, x: Array, u: Array, result: Result) -> Array:
+    """The norm of the violation. A norm has no derivative at zero, and rounding must not lend it one."""
+    Cx, rows = data.C.mv(x), result.side[len(x) :]
+    violation = lax.stop_gradient(beyond(Cx, data.lower, data.upper))
+    yielding = (u != 0) | (jnp.abs(rows) == VIOLATED)
+    if data.softness is not None:
+        yielding |= data.softness > 0
+    if data.smoothing is not None and data.penalty is not None:
+        yielding |= data.penalty < jnp.inf
+    yielding &= violation != 0
+    limit = jnp.where(yielding, jnp.where(violation > 0, data.upper, data.lower), 0)
+    guide = norm(jnp.where(jnp.any(yielding), jnp.where(yielding, Cx - limit, 0), 1))
+    return follow(norm(violation), guide) if len(violation) else jnp.zeros((), x.dtype)

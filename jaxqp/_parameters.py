@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqp import _appendix
-from jaxqp._inputs import read
+from jaxqp._inputs.arrays import Arguments, as_data, read
+from jaxqp._inputs.options import read_scalar
 from jaxqp._linear.matrices import Dense, Diagonal
-from jaxqp._options import read_scalar
+from jaxqp._short_step import appendix
 
 Number = float | Decimal
 
@@ -85,7 +85,7 @@ def parameters(Q: Any, c: Any, A: Any, b: Any, tol: float) -> Parameters:
         raise ValueError("tol must be a positive number: the parameters depend on it.")
     log_tol = np.log(read_scalar("tol", tol, np.float64))
     with jax.enable_x64(True):
-        hessian, c, rows, b, _, _ = read(Q, c, A, b, None, None, None, None)
+        hessian, c, rows, b, *_ = as_data(read(Arguments(Q, c, A, b)), np)
     if not (isinstance(hessian, Dense | Diagonal) and isinstance(rows.A, Dense)):
         raise TypeError("parameters needs dense Q and A for their 2-norms. Use jaxqp.plan with bounds on the norms.")
     Q, c, A, b = (np.asarray(a, np.float64) for a in (hessian.entries, c, rows.A.entries, b))
@@ -93,7 +93,7 @@ def parameters(Q: Any, c: Any, A: Any, b: Any, tol: float) -> Parameters:
         if not np.isfinite(array).all():
             raise ValueError(f"{name} holds a NaN or an infinity. Pass finite data.")
     Q, (m, n) = np.diag(Q) if Q.ndim == 1 else Q / 2 + Q.T / 2, A.shape
-    norms = _appendix.LogNorms(*map(_log_norm, (Q, c, A, b, A.ravel())))
+    norms = appendix.LogNorms(*map(_log_norm, (Q, c, A, b, A.ravel())))
     size = np.abs(A).max(initial=0) or 1.0
     unit, log_size = A / size, math.log(size)
 
@@ -101,17 +101,17 @@ def parameters(Q: Any, c: Any, A: Any, b: Any, tol: float) -> Parameters:
         hessian = _log_norm_of_sum((0.0, Q), (omega, np.eye(n)), (2 * log_size - omega, unit.T @ unit))
         return hessian, _log_norm_of_sum((0.0, c), (log_size - omega, -unit.T @ b))
 
-    logs = _appendix.logarithms(np, n, m, log_tol, norms, start_norms=start_norms)
+    logs = appendix.logarithms(np, n, m, log_tol, norms, start_norms=start_norms)
     K, M = int(logs.pop("K")), int(logs.pop("M"))
     logs = {name: float(value) for name, value in logs.items() if not name.startswith("printed")}
     return Parameters(
         n=n,
         m=m,
         N=3 * n + m,
-        theta=_appendix.THETA,
-        beta=_appendix.BETA,
-        sigma=_appendix.sigma(n),
-        C_Hf=_appendix.C_HF,
+        theta=appendix.THETA,
+        beta=appendix.BETA,
+        sigma=appendix.sigma(n),
+        C_Hf=appendix.C_HF,
         C_delta_DF=2.0,
         K=K,
         M=M,

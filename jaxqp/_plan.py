@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqp import _appendix
+from jaxqp._short_step import appendix
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,8 +79,8 @@ def plan(
         raise ValueError(f"dtype must be float32 or float64, not {dtype}.")
     dtype = np.dtype(np.float64 if dtype.itemsize >= 8 else np.float32)
     log_tol, Q, c, A, b = (np.float64(math.log(v) if v else -math.inf) for v in values.values())
-    norms = _appendix.LogNorms(Q, c, A, b, A + 0.5 * math.log(max(min(m, n), 1)))
-    logs = _appendix.floored(np, int(n), int(m), log_tol, norms, dtype)
+    norms = appendix.LogNorms(Q, c, A, b, A + 0.5 * math.log(max(min(m, n), 1)))
+    logs = appendix.floored(np, int(n), int(m), log_tol, norms, dtype)
     return Plan(
         n=int(n),
         m=int(m),
@@ -91,7 +91,7 @@ def plan(
         omega=float(np.exp(logs["omega"])),
         tau_A=float(np.exp(logs["tau_A"])),
         tau_E=float(np.exp(logs["tau_E"])),
-        sigma=_appendix.sigma(n),
+        sigma=appendix.sigma(n),
         omega_floored=bool(logs["omega"] > logs["printed_omega"]),
         tau_E_floored=bool(logs["tau_E"] > logs["printed_tau_E"]),
     )

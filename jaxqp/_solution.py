@@ -20,19 +20,19 @@ class SolveError(RuntimeError):
 class Solution(NamedTuple):
     """The answer to one QP, or under `vmap` to a batch. The first six fields are differentiable.
 
-    The multipliers satisfy Qx + c + Aᵀy + Gᵀz + z_box = 0 with z ≥ 0.
+    The multipliers satisfy Qx + c + Aᵀy + Gᵀz + z_box = 0 with z ≥ 0, except where `h_lower` presses.
 
     Attributes:
         x: the solution, always within the bounds.
         y: the multipliers of Ax = b.
-        z: those of Gx ≤ h.
+        z: those of G's rows: positive at h, negative at h_lower.
         z_box: those of the bounds: negative at lb, positive at ub.
-        objective: ½xᵀQx + cᵀx.
-        residual: ‖(Ax − b, (Gx − h)₊)‖₂, the estimate of the least violation χ.
+        objective: ½xᵀQx + cᵀx, without any penalty.
+        residual: the 2-norm of all rows' violations. If they are all hard, it estimates the least violation χ.
         status: a `Status`, as an integer.
         iterations: the steps taken; K + M for the short-step method.
         certificate: the bounds on the error that the status follows from.
-        reason: a code for the cause of `INACCURATE`, which `message` puts in words.
+        reason: a code for the cause of `INACCURATE` or of an inexact derivative, which `message` puts in words.
     """
 
     x: Array
@@ -50,6 +50,14 @@ class Solution(NamedTuple):
     def success(self) -> Array:
         """Whether the status is `SOLVED` or `LEAST_SQUARES`. It works inside `jit`."""
         return self.status <= Status.LEAST_SQUARES.value
+
+    @property
+    def exact_derivative(self) -> Array:
+        """Whether the solve succeeded, on a face whose derivative is exact to rounding. It works inside `jit`.
+
+        Read it from the call that you differentiate, say through `has_aux`: only that call tests the face's system.
+        """
+        return self.success & (self.reason == Reason.NONE.value)
 
     @property
     def message(self) -> str:
@@ -74,7 +82,8 @@ class Solution(NamedTuple):
                 continue
             text = Status(code).message
             if cause:
-                text = f"tol could not be shown; x is the best iterate. {Reason(cause).message}"
+                text = "tol could not be shown; x is the best iterate." if code == Status.INACCURATE else text
+                text += f" {Reason(cause).message}"
                 text += f" For more digits, {X64}." if self.x.dtype == jnp.float32 else ""
             lines.append(f"{Status(code).name}{_samples((status == code) & (reason == cause))}: {text}")
         return "\n".join(lines)

@@ -4,7 +4,7 @@ import enum
 
 
 class Reason(enum.IntEnum):
-    """Why a solve ended `INACCURATE`."""
+    """Why a solve ended `INACCURATE` or, after a success, why its derivative is in doubt."""
 
     NONE = 0
     PRECISION = 1
@@ -12,6 +12,7 @@ class Reason(enum.IntEnum):
     INNER_SOLVES = 3
     BOUND = 4
     PLAN = 5
+    DERIVATIVE = 6
 
     @property
     def message(self) -> str:
@@ -50,9 +51,9 @@ _STATUSES = {
     Status.UNBOUNDED: "The cost falls without limit. Add bounds lb and ub, or add a multiple of I to Q.",
     Status.NOT_CONVEX: "Q has a negative eigenvalue. Build it as L @ L.T, or add a multiple of I to it.",
     Status.INVALID_INPUT: (
-        "The input holds a NaN, an infinity (only h=+inf, lb=-inf and ub=+inf may be), lb > ub, or a "
-        "traced option that is out of range. Check what produced it. method='short_step' also needs "
-        "finite bounds; 'long_step' does not."
+        "The input holds a NaN, an infinity (only h, ub and penalty may be +inf, and h_lower and lb -inf), lb > ub, "
+        "h_lower > h, a negative penalty or softness, or a traced option that is out of range. "
+        "Check what produced it. method='short_step' also needs finite bounds; 'long_step' does not."
     ),
 }
 
@@ -67,4 +68,8 @@ _REASONS = {
     ),
     Reason.BOUND: "x presses against `bound`, so the solution lies beyond it. Raise bound, or pass None.",
     Reason.PLAN: "The data exceeds the plan's bounds. Make a plan with larger norms.",
+    Reason.DERIVATIVE: (
+        "The derivative may be inexact: the active set is in doubt, or its system is too ill-conditioned for this "
+        "dtype. Add a multiple of I to Q, or set softness or smoothing."
+    ),
 }

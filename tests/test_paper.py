@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from exact import algorithm_1, appendix_c, exact, jacobian, norm, spectral
+from jaxqp._options import Settings
 from mpmath import mp, mpf
 from problems import smooth
 from references import assert_close
@@ -12,7 +13,6 @@ import jaxqp
 from jaxqp import _algorithm1, _short_step
 from jaxqp._api import _read
 from jaxqp._layer import prepare
-from jaxqp._options import Settings
 
 # Q, c, A, b, then x* and χ, which can be checked on paper.
 TINY = {

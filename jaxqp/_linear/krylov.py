@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from jaxqp._lanes import join, norm
 from jaxqp._linear import schur
 from jaxqp._linear.matrices import Dense, Matrix, Rows
-from jaxqp._linear.system import Solve, Step, System
+from jaxqp._linear.system import ULPS, Solve, Step, System
 from jaxqp._sharding import varying
+from jaxqp._vectors import join, norm
 
 FEW_ROWS = 64
 _MOST_STEPS = 2000
 
 
-def factor(system: System) -> Solve:
+def factor(system: System, *, fixed: bool) -> Solve:
     C, free, dtype = system.C, system.free, system.weights.dtype
     eps, n = float(jnp.finfo(dtype).eps), len(free)
     is_few = [block.shape[0] <= FEW_ROWS for block in (C.A, C.G)]
@@ -33,9 +33,9 @@ def factor(system: System) -> Solve:
     few, many = rows(True), rows(False)
     w_few, w_many = part(system.weights, True), part(system.weights, False)
     rest = system.curvature * jnp.abs(system.Q.diagonal()) + many.squared().rmv(w_many)
-    diagonal = system.diagonal + system.ulps * rest
+    diagonal = system.diagonal + ULPS * eps * rest
     h = rest + diagonal
-    approximate = schur.with_diagonal(system._replace(C=few, weights=w_few), h)
+    approximate = schur.with_diagonal(system._replace(C=few, weights=w_few), h, fixed=fixed)
     # In these units the residual that conjugate gradients measures weighs all variables alike.
     unit, inverse_unit = jnp.where(free, 1 / jnp.sqrt(h), 0), jnp.sqrt(h)
 

@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import functools
-import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxqp._lanes import join, magnitude, sum_along
+from jaxqp._vectors import join, largest, power_of_two
 
 
-class Matrix(Protocol):
-    """A linear map M, and a pytree whose leaves are its entries or parameters."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
+class Map(Protocol):
+    """A matrix M that can only multiply."""
 
     def mv(self, x: Array) -> Array:
         """M x."""
@@ -27,8 +22,21 @@ class Matrix(Protocol):
     def rmv(self, y: Array) -> Array:
         """Mᵀ y."""
 
-    def squared(self) -> Matrix:
-        """M with each entry squared. It sizes rows, columns and rounding; an estimate will do."""
+
+class Matrix(Map, Protocol):
+    """A linear map M, and a pytree whose leaves are its entries or parameters."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def absolute(self) -> Map:
+        """|M|, entry by entry. It sizes the terms of a product, so an estimate will do."""
+
+    def squared(self) -> Map:
+        """M with each entry squared, or an estimate."""
+
+    def pattern(self) -> Map | None:
+        """1 wherever M is not zero, or None if its entries are unknown."""
 
     def diagonal(self) -> Array:
         """The diagonal of a square M, or a positive estimate of it."""
@@ -36,25 +44,46 @@ class Matrix(Protocol):
     def size(self) -> Array:
         """About the largest magnitude of an entry. It is finite only if all entries are."""
 
-    def scaled(self, factor: Array) -> Matrix:
-        """factor · M."""
+    def scaled(self, rows: Array, columns: Array) -> Matrix:
+        """diag(rows) M diag(columns)."""
 
-    def symmetric(self) -> Matrix:
-        """(M + Mᵀ) / 2."""
+    def canonical(self, *, symmetric: bool = False) -> Matrix:
+        """M, or (M + Mᵀ)/2, with one stored value for each position."""
 
 
-def _matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def diagonal_mask(n: int, ndim: int) -> Array:
-    """True on the diagonal of an n×n matrix, with a lane axis if `ndim` is 3."""
-    return jnp.eye(n, dtype=bool) if ndim == 2 else np.eye(n, dtype=bool)[..., None]  # type: ignore[return-value]
+def magnitude(entries: Array) -> Array:
+    """The largest |entry|, and inf if there is a NaN."""
+    return largest(jnp.where(jnp.isnan(entries), jnp.inf, jnp.abs(entries)))
+
+
+class Explicit:
+    """What follows from having `entries` that can be changed one by one."""
+
+    entries: Array
+
+    def with_entries(self, entries: Array) -> Matrix:
+        return type(self)(entries)  # type: ignore[call-arg, return-value]
+
+    def absolute(self) -> Matrix:
+        return self.with_entries(jnp.abs(self.entries))
+
+    def squared(self) -> Matrix:
+        return self.with_entries(self.entries * self.entries)
+
+    def pattern(self) -> Matrix:
+        return self.with_entries((self.entries != 0).astype(self.entries.dtype))
+
+    def size(self) -> Array:
+        return magnitude(self.entries)
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class Dense:
+class Dense(Explicit):
     entries: Array
 
     @property
@@ -62,36 +91,28 @@ class Dense:
         return self.entries.shape[0], self.entries.shape[1]
 
     def mv(self, x: Array) -> Array:
-        return _matmul(self.entries, x) if x.ndim == 1 else sum_along(self.entries * x[None], 1)
+        return matmul(self.entries, x)
 
     def rmv(self, y: Array) -> Array:
-        return _matmul(y, self.entries) if y.ndim == 1 else sum_along(self.entries * y[:, None], 0)
+        return matmul(y, self.entries)
 
-    def gram(self, weights: Array, rows: slice = slice(None), columns: slice = slice(None)) -> Array:
-        """Mᵀ diag(weights) M, or a block of it."""
-        left, right = self.entries[:, rows] * weights[:, None], self.entries[:, columns]
-        return _matmul(left.T, right) if left.ndim == 2 else sum_along(left[:, :, None] * right[:, None], 0)
-
-    def squared(self) -> Dense:
-        return Dense(self.entries * self.entries)
+    def gram(self, weights: Array) -> Array:
+        """Mᵀ diag(weights) M."""
+        return matmul(self.entries.T * weights[None], self.entries)
 
     def diagonal(self) -> Array:
-        m, n = self.shape
-        return lax.slice_in_dim(self.entries.reshape(m * n, *self.entries.shape[2:]), 0, m * n, n + 1)
+        return jnp.diagonal(self.entries)
 
-    def size(self) -> Array:
-        return magnitude(self.entries)
+    def scaled(self, rows: Array, columns: Array) -> Dense:
+        return Dense(self.entries * rows[:, None] * columns[None])
 
-    def scaled(self, factor: Array) -> Dense:
-        return Dense(self.entries * factor)
-
-    def symmetric(self) -> Dense:
-        return Dense(0.5 * self.entries + 0.5 * self.entries.swapaxes(0, 1))
+    def canonical(self, *, symmetric: bool = False) -> Dense:
+        return Dense(0.5 * self.entries + 0.5 * self.entries.T) if symmetric else self
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class Diagonal:
+class Diagonal(Explicit):
     entries: Array
 
     @property
@@ -104,52 +125,13 @@ class Diagonal:
     def rmv(self, y: Array) -> Array:
         return self.entries * y
 
-    def squared(self) -> Diagonal:
-        return Diagonal(self.entries * self.entries)
-
     def diagonal(self) -> Array:
         return self.entries
 
-    def size(self) -> Array:
-        return magnitude(self.entries)
+    def scaled(self, rows: Array, columns: Array) -> Diagonal:
+        return Diagonal(self.entries * rows * columns)
 
-    def scaled(self, factor: Array) -> Diagonal:
-        return Diagonal(self.entries * factor)
-
-    def symmetric(self) -> Diagonal:
-        return self
-
-
-@register_dataclass
-@dataclass(frozen=True)
-class Symmetrised:
-    """(M + Mᵀ) / 2 for a matrix whose entries cannot be rearranged cheaply."""
-
-    matrix: Matrix
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.shape
-
-    def mv(self, x: Array) -> Array:
-        return 0.5 * (self.matrix.mv(x) + self.matrix.rmv(x))
-
-    def rmv(self, y: Array) -> Array:
-        return self.mv(y)
-
-    def squared(self) -> Symmetrised:
-        return Symmetrised(self.matrix.squared())
-
-    def diagonal(self) -> Array:
-        return self.matrix.diagonal()
-
-    def size(self) -> Array:
-        return self.matrix.size()
-
-    def scaled(self, factor: Array) -> Symmetrised:
-        return Symmetrised(self.matrix.scaled(factor))
-
-    def symmetric(self) -> Symmetrised:
+    def canonical(self, *, symmetric: bool = False) -> Diagonal:
         return self
 
 
@@ -176,11 +158,37 @@ class Rows:
         return join(*[block.mv(x) for block in self.blocks()] or [x[:0]])
 
     def rmv(self, y: Array) -> Array:
-        parts = [M.rmv(v) for M, v in zip((self.A, self.G), self.split(y), strict=True) if len(v)]
-        return functools.reduce(operator.add, parts or [jnp.zeros(self.shape[1:] + y.shape[1:], y.dtype)])
+        return self._sum(lambda block, v: block.rmv(v), y)
+
+    def careful_rmv(self, y: Array) -> Array:
+        """Cᵀy, exact to about eps times the *result* for dense rows, where large multipliers may cancel."""
+        if not (isinstance(self.A, Dense) and isinstance(self.G, Dense)):
+            return self.rmv(y)
+        return _careful_sum(jnp.concatenate([self.A.entries, self.G.entries]), y[:, None])
+
+    def _sum(self, product: Callable[[Matrix, Array], Array], y: Array) -> Array:
+        parts = [product(M, v) for M, v in zip((self.A, self.G), self.split(y), strict=True) if len(v)]
+        return sum(parts[1:], parts[0]) if parts else jnp.zeros(self.shape[1], y.dtype)
+
+    def canonical(self) -> Rows:
+        return Rows(self.A.canonical(), self.G.canonical())
+
+    def absolute(self) -> Rows:
+        return Rows(self.A.absolute(), self.G.absolute())  # type: ignore[arg-type]
 
     def squared(self) -> Rows:
-        return Rows(self.A.squared(), self.G.squared())
+        return Rows(self.A.squared(), self.G.squared())  # type: ignore[arg-type]
 
-    def scaled(self, factor: Array) -> Rows:
-        return Rows(self.A.scaled(factor), self.G.scaled(factor))
+    def scaled(self, rows: Array, columns: Array) -> Rows:
+        upper, lower = self.split(rows)
+        return Rows(self.A.scaled(upper, columns), self.G.scaled(lower, columns))
+
+
+def _careful_sum(a: Array, b: Array) -> Array:
+    """Σ a·b down the columns. Products of half-length numbers are exact, and so is a sum of multiples of one grid."""
+    info = jnp.finfo(a.dtype)
+    a_high, b_high = (lax.reduce_precision(v, info.nexp, (info.nmant - 1) // 2) for v in (a, b))
+    high = a_high * b_high
+    grid = 2 * info.eps * power_of_two(jnp.sum(jnp.abs(high), 0, keepdims=True) + 4 * info.tiny / info.eps)
+    on_grid = jnp.round(high / grid) * grid
+    return jnp.sum(on_grid, 0) + jnp.sum((high - on_grid) + (a_high * (b - b_high) + (a - a_high) * b), 0)

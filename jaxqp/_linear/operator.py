@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxqp._lanes import magnitude
-from jaxqp._linear.matrices import Matrix, Symmetrised
+from jaxqp._linear.matrices import Map, magnitude
 from jaxqp._sharding import varying
+from jaxqp._vectors import power_of_two
 
 # Sizes of rows and columns are averages over this many random products: good to about a fifth.
 _PROBES = 16
@@ -53,43 +53,82 @@ def probe(index: Array | int, length: int, dtype: Any) -> Array:
 @register_dataclass
 @dataclass(frozen=True)
 class Implicit:
-    """gain · operator, as a `Matrix`."""
+    """diag(rows) · operator · diag(columns) as a `Matrix`, or the symmetric part of that."""
 
     operator: Operator
-    gain: Array
+    rows: Array
+    columns: Array
+    symmetric: bool = field(default=False, metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.operator.shape
 
-    def mv(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         with jax.default_matmul_precision("highest"):
-            return self.gain * self.operator.function(self.operator.params, x).astype(x.dtype)
+            return self.rows * self.operator.function(self.operator.params, self.columns * x).astype(x.dtype)
+
+    def _backward(self, y: Array) -> Array:
+        origin = varying(jnp.zeros(self.shape[1], y.dtype), (self, y))
+        return jax.vjp(self._forward, origin)[1](varying(y, origin))[0]
+
+    def mv(self, x: Array) -> Array:
+        return 0.5 * (self._forward(x) + self._backward(x)) if self.symmetric else self._forward(x)
 
     def rmv(self, y: Array) -> Array:
-        origin = varying(jnp.zeros(self.shape[1], y.dtype), (self, y))
-        return jax.vjp(self.mv, origin)[1](varying(y, origin))[0]
+        return self.mv(y) if self.symmetric else self._backward(y)
 
-    def squared(self) -> Matrix:
-        return _Squares(self)  # type: ignore[return-value]
+    def absolute(self) -> Map:
+        return _Terms(self)
+
+    def squared(self) -> Map:
+        return _Squares(self)
+
+    def pattern(self) -> None:
+        return None
 
     def diagonal(self) -> Array:
         """Beyond a few rows, their norms stand in, which bound the diagonal from above."""
         if self.shape[0] <= _PROBES:
-            return jnp.diagonal(lax.map(self.mv, jnp.eye(self.shape[0], dtype=self.gain.dtype)))
-        return jnp.sqrt(self.squared().mv(jnp.ones(self.shape[1], self.gain.dtype)))
+            return jnp.diagonal(lax.map(self.mv, jnp.eye(self.shape[0], dtype=self.rows.dtype)))
+        return jnp.sqrt(self.squared().mv(jnp.ones(self.shape[1], self.rows.dtype)))
 
     def size(self) -> Array:
-        return magnitude(self.mv(probe(0, self.shape[1], self.gain.dtype)))
+        return magnitude(self.mv(probe(0, self.shape[1], self.rows.dtype)))
 
-    def scaled(self, factor: Array) -> Implicit:
-        return replace(self, gain=self.gain * factor)
+    def scaled(self, rows: Array, columns: Array) -> Implicit:
+        return replace(self, rows=self.rows * rows, columns=self.columns * columns)
 
-    def symmetric(self) -> Matrix:
-        return Symmetrised(self)
+    def canonical(self, *, symmetric: bool = False) -> Implicit:
+        return replace(self, symmetric=symmetric)
 
 
-@register_dataclass
+@dataclass(frozen=True)
+class _Terms:
+    """In place of |M|·w, twice the 2-norm of each row's terms, plus a share of the mean over the rows.
+
+    That share is for operators such as FFTs, whose rounding spreads over all of the result.
+    """
+
+    matrix: Implicit
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    def mv(self, x: Array) -> Array:
+        return self._estimate(_Squares(self.matrix).mv, x)
+
+    def rmv(self, y: Array) -> Array:
+        return self._estimate(_Squares(self.matrix).rmv, y)
+
+    @staticmethod
+    def _estimate(squares: Callable[[Array], Array], w: Array) -> Array:
+        unit = power_of_two(magnitude(w))
+        norms = unit * jnp.sqrt(squares((w / unit) ** 2))
+        return 2 * norms + (jnp.mean(norms) / 4 if len(norms) > _PROBES else 0)
+
+
 @dataclass(frozen=True)
 class _Squares:
     """Products of M∘M with w ≥ 0: exact if M has few rows or columns, and otherwise estimated."""

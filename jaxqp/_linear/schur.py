@@ -3,24 +3,23 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp._lanes import join, where
 from jaxqp._linear import cholesky
 from jaxqp._linear.matrices import Dense, Rows
-from jaxqp._linear.system import Solve, Step, System
+from jaxqp._linear.system import ULPS, Solve, Step, System
 
 
-def factor(system: System) -> Solve:
-    return with_diagonal(system, system.curvature * jnp.abs(system.Q.diagonal()) + system.diagonal)
+def factor(system: System, *, fixed: bool) -> Solve:
+    return with_diagonal(system, system.curvature * jnp.abs(system.Q.diagonal()) + system.diagonal, fixed=fixed)
 
 
-def with_diagonal(system: System, h: Array) -> Solve:
+def with_diagonal(system: System, h: Array, *, fixed: bool) -> Solve:
     """Solve the system with diag(h) in place of its upper left block."""
     C, weights, root = system.C, system.weights, jnp.sqrt(system.weights)
     if not len(weights):
-        return lambda f, g: Step(where(system.free, f / h, 0), g)
-    inverse_h = where(system.free, 1 / (h + system.ulps * (h + C.squared().rmv(weights))), 0)
-    S = root[:, None] * _outer_gram(C, inverse_h) * root[None]
-    inverse = cholesky.factor(cholesky.panels(S), system.ulps, jnp.ones_like(root))
+        return lambda f, g: Step(jnp.where(system.free, f / h, 0), g)
+    inverse_h = jnp.where(system.free, 1 / (h + ULPS * jnp.finfo(h.dtype).eps * C.squared().rmv(weights)), 0)
+    S = root[:, None] * _outer_gram(C, inverse_h) * root[None] + jnp.eye(len(root), dtype=h.dtype)
+    inverse = cholesky.factor(S, 0.0, fixed=fixed)
 
     def solve(f: Array, g: Array) -> Step:
         dy = root * inverse(root * (C.mv(inverse_h * f) - g))
@@ -33,5 +32,5 @@ def _outer_gram(C: Rows, weights: Array) -> Array:
     """C diag(weights) Cᵀ. Blocks without entries are applied to one unit vector at a time."""
     entries = [block.entries for block in C.blocks() if isinstance(block, Dense)]
     if len(entries) == len(C.blocks()):
-        return Dense(join(*entries).swapaxes(0, 1)).gram(weights)
+        return Dense(jnp.concatenate(entries).T).gram(weights)
     return lax.map(lambda unit: C.mv(weights * C.rmv(unit)), jnp.eye(C.shape[0], dtype=weights.dtype))

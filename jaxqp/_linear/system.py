@@ -7,6 +7,9 @@ from jax import Array
 
 from jaxqp._linear.matrices import Matrix, Rows
 
+ULPS = 4.0
+"""A back end raises the diagonal of what it factors by this many eps, so that it needs no rank."""
+
 
 class System(NamedTuple):
     """The quasi-definite system, with dx = 0 wherever a variable is not free::
@@ -23,16 +26,6 @@ class System(NamedTuple):
     C: Rows
     weights: Array
     free: Array
-    ulps: Array | float
-    """The relative amount by which a back end raises the diagonal of what it factors."""
-    gram: Array | None = None
-    """Aᵀ diag(w) A / w[0] for some weights w of the equality rows."""
-    gram_fits: Array | bool = True
-    """Whether `weights` is a multiple of that w, so that `gram` can be used."""
-    base: list[Array] | None = None
-    """The part of the dense back end's matrix that an earlier system had, from `_newton.prepare`."""
-    base_fits: Array | bool = True
-    """Whether the equality rows still have the weights that they had then."""
 
 
 class Step(NamedTuple):

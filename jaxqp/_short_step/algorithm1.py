@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp import _newton
-from jaxqp._lanes import choose, largest, total, where
-from jaxqp._linear.system import Step, System
-from jaxqp._problem import Problem
+from jaxqp._control import choose
+from jaxqp._linear.system import Solve, Step, System
+from jaxqp._problem.problem import Problem
+from jaxqp._vectors import largest
 
 
 class Box(NamedTuple):
     """The paper's boxQP. Its x in [−1, 1] stands for `middle + half·x` in `problem`."""
 
     problem: Problem
-    gram: Array | None
+    factor: Callable[[System], Solve]
     omega: Array
     ridge: Array
     """The ω of ω‖x‖²/2, which has no floor."""
@@ -25,6 +25,11 @@ class Box(NamedTuple):
     @property
     def half(self) -> Array:
         return 0.5 * self.problem.ub - 0.5 * self.problem.lb
+
+    @property
+    def row_sizes(self) -> Array:
+        """The rows count as the user wrote them, so they get their relative sizes back."""
+        return self.problem.units.rows / largest(self.problem.units.rows)
 
     def outside(self, x: Array) -> Array:
         return 0.5 * self.problem.ub + 0.5 * self.problem.lb + self.half * x
@@ -35,20 +40,19 @@ class Box(NamedTuple):
 
     def residual(self, x: Array) -> Array:
         """Ax − b."""
-        return self.problem.excess(self.outside(x))
+        return self.row_sizes * (self.problem.C.mv(self.outside(x)) - self.problem.upper)
 
     def pull(self, lam: Array) -> Array:
         """Aᵀλ."""
-        return self.half * self.problem.C.rmv(lam)
+        return self.half * self.problem.C.rmv(self.row_sizes * lam)
 
     def solve(self, diagonal: Array, f: Array, g: Array) -> Step:
         """Solve (Q + ωI + diag(diagonal)) dx + Aᵀdy = f and A dx − ω dy = g."""
         p, free, diagonal = self.problem, self.half > 0, diagonal + self.ridge
-        half = where(free, self.half, 1)
-        weights = jnp.ones_like(g) / self.omega
-        system = System(p.Q, p.curvature, diagonal / half / half, p.C, weights, free, _newton.ULPS * p.eps, self.gram)
-        dx, dy, converged = _newton.factor(system)(f / half, g)
-        return Step(where(free, dx / half, f / diagonal), dy, converged)
+        half = jnp.where(free, self.half, 1)
+        system = System(p.Q, p.curvature, diagonal / half / half, p.C, self.row_sizes**2 / self.omega, free)
+        dx, dy, converged = self.factor(system)(f / half, g / self.row_sizes)
+        return Step(jnp.where(free, dx / half, f / diagonal), dy / self.row_sizes, converged)
 
 
 class Z(NamedTuple):
@@ -62,7 +66,7 @@ class Z(NamedTuple):
 
     @property
     def x(self) -> Array:
-        return where(self.left < self.right, self.left - 1, 1 - self.right)
+        return jnp.where(self.left < self.right, self.left - 1, 1 - self.right)
 
 
 class Outcome(NamedTuple):
@@ -91,9 +95,9 @@ def newton_step(box: Box, z: Z, r: tuple[Array, Array, Array, Array]) -> Outcome
         jnp.maximum(jnp.maximum(-dx / z.left, dx / z.right), jnp.maximum(-dz.mu_L / z.mu_L, -dz.mu_R / z.mu_R))
     )
     length = 0.99 / jnp.maximum(rate, 0.99)
-    sound = jnp.isfinite(rate + total(dy * dy))
+    sound = jnp.isfinite(rate + jnp.sum(dy * dy))
     after = jax.tree.map(lambda a, da: a + length * da, z, dz)
-    return Outcome(choose(sound, after, z), where(sound, length, 0), jnp.asarray(converged))
+    return Outcome(choose(sound, after, z), jnp.where(sound, length, 0), jnp.asarray(converged))
 
 
 def primal_step(box: Box, x: Array, tau_A: Array) -> Array:

@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp import _newton
-from jaxqp._batching import iterate
-from jaxqp._lanes import largest, total
 from jaxqp._linear import cholesky
 from jaxqp._linear.matrices import Dense, Diagonal, Matrix
 from jaxqp._linear.operator import probe
+from jaxqp._sharding import varying
+from jaxqp._vectors import largest, power_of_two
 
 _LANCZOS_STEPS = 60
 
@@ -19,17 +18,15 @@ def _margin(Q: Matrix) -> Array:
     return 1e-4 * diagonal + 2e-7 * largest(diagonal) + jnp.finfo(diagonal.dtype).eps ** 2
 
 
-def is_convex(Q: Matrix, *, fixed: bool) -> Array:
+def is_convex(Q: Matrix) -> Array:
+    Q = Q.canonical(symmetric=True)
+    factors = jnp.full(Q.shape[0], 1 / power_of_two(Q.size()))
+    Q = Q.scaled(factors, jnp.ones_like(factors))
     if isinstance(Q, Diagonal):
         return jnp.all(Q.entries > -_margin(Q))
     if isinstance(Q, Dense):
-        lanes = _newton.lanes_for(Q.shape[0])
-        return iterate(_factors, Q, jnp.array(False), Q.entries[0, 0], lanes=lanes, repeat=False, fixed=fixed) > 0
+        return cholesky.inverse_root(Q.entries + jnp.diag(_margin(Q)))[-1, -1] > 0
     return _curves_upward(Q)
-
-
-def _factors(Q: Dense, _: None, __: Array) -> tuple[Array, Array]:
-    return jnp.array(True), cholesky.is_positive(cholesky.panels(Q.entries), 0.0, _margin(Q)).astype(Q.entries.dtype)
 
 
 def _curves_upward(Q: Matrix) -> Array:
@@ -41,14 +38,14 @@ def _curves_upward(Q: Matrix) -> Array:
     def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         r, p, convex = carry
         Qp = unit * (Q.mv(unit * p) + margin * unit * p)
-        bend, size = total(p * Qp), total(r * r)
+        curved, size = jnp.sum(p * Qp), jnp.sum(r * r)
         alive = convex & (size > floor)
-        after = r - size / bend * Qp
+        after = r - size / curved * Qp
         return (
             jnp.where(alive, after, r),
-            jnp.where(alive, after + total(after * after) / size * p, p),
-            convex & ~(alive & (bend < 0)),
+            jnp.where(alive, after + jnp.sum(after * after) / size * p, p),
+            convex & ~(alive & (curved < 0)),
         )
 
-    start = jnp.where(unit > 0, probe(0, len(unit), unit.dtype), 0)
-    return lax.fori_loop(0, _LANCZOS_STEPS, step, (start, start, unit[0] > 0))[2]
+    start = probe(0, len(unit), unit.dtype)
+    return lax.fori_loop(0, _LANCZOS_STEPS, step, varying((start, start, jnp.array(True)), unit))[2]

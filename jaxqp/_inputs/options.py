@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqp._inputs import cast, to_array
+from jaxqp._inputs.arrays import cast, to_array
 from jaxqp._plan import Plan
+from jaxqp._problem.problem import Data
 
 METHODS = ("long_step", "short_step")
 _MAX_ITER, _FIXED_ITER = 200, 50
@@ -21,10 +22,7 @@ class Settings(NamedTuple):
     max_iter: int | None = None
     early_stop: bool = True
     one_solve: bool = False
-    boxed: bool = False
-    """All bounds are known to be finite, so the problem cannot be unbounded."""
-    unit_box: bool = False
-    """They are −1 and 1, which gives the size of x."""
+    engine: str | None = None
     grow: bool = False
     """The short-step method has to find an upper bound for a problem in standard form."""
 
@@ -38,16 +36,22 @@ class Settings(NamedTuple):
         """The long-step method's iteration limit."""
         return self.max_iter or (_MAX_ITER if self.early_stop else _FIXED_ITER)
 
-    def for_derivative(self) -> "Settings":
-        """Those of the smoothed solve behind `gradient_smoothing`."""
-        return (
-            self
-            if self.method == "long_step"
-            else Settings(early_stop=not self.fixed, boxed=self.boxed, unit_box=self.unit_box)
-        )
+    def long_step(self) -> "Settings":
+        """Those of a long-step solve that serves this one."""
+        return self if self.method == "long_step" else Settings(early_stop=not self.fixed, engine=self.engine)
+
+    def check_plan(self, data: Data) -> None:
+        plan, (m, n) = self.plan, data.C.shape
+        if plan is not None and (plan.n, plan.m, plan.dtype) != (n, m, data.c.dtype.name):
+            raise ValueError(
+                f"plan is for n={plan.n}, m={plan.m} and {plan.dtype}, but the data has n={n}, m={m} and "
+                f"{data.c.dtype}. Make a plan for these."
+            )
 
 
-def read_settings(method: Any, plan: Any, max_iter: Any, early_stop: Any, one_solve: Any) -> Settings:
+def read_settings(method: Any, plan: Any, max_iter: Any, early_stop: Any, one_solve: Any, engine: Any) -> Settings:
+    if not (engine is None or (isinstance(engine, str) and engine in ("jax", "kernel"))):
+        raise ValueError(f"engine must be None, 'jax' or 'kernel', not {engine!r}.")
     if method is None:
         method = "long_step" if plan is None else "short_step"
     if not isinstance(method, str) or method not in METHODS:
@@ -67,7 +71,8 @@ def read_settings(method: Any, plan: Any, max_iter: Any, early_stop: Any, one_so
         )
     if method == "short_step" and not early_stop and plan is None and max_iter is None:
         raise ValueError("early_stop=False with method='short_step' needs a static count: pass plan=jaxqp.plan(...).")
-    return Settings(method, plan, None if max_iter is None else int(max_iter), bool(early_stop), bool(one_solve))
+    max_iter = None if max_iter is None else int(max_iter)
+    return Settings(method, plan, max_iter, bool(early_stop), bool(one_solve), engine)
 
 
 def read_scalar(name: str, value: Any, dtype: Any, *, zero: bool = False) -> Any:

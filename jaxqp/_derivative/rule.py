@@ -1,0 +1,123 @@
+"""Implicit differentiation. One rule gives forward mode, reverse mode and every higher order, on either engine."""
+
+import functools
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxqp import _engine
+from jaxqp._derivative.conditions import barriers, conditions, face_of, follow, held, product
+from jaxqp._derivative.face import Face, Levels, irregular
+from jaxqp._inputs.options import Settings
+from jaxqp._inputs.validity import clean
+from jaxqp._problem.problem import Data
+from jaxqp._result import Result, Root
+from jaxqp._sharding import varying
+from jaxqp._status import Status
+from jaxqp._vectors import join
+
+T = TypeVar("T")
+
+
+@jax.custom_jvp
+def saturating(tree: T) -> T:
+    """`tree` itself. Derivatives that overflow on their way through it stop at the largest float."""
+    return tree
+
+
+@functools.partial(saturating.defjvp, symbolic_zeros=True)
+def _saturate(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+    leaves, structure = jax.tree.flatten(tangents[0])
+    moving = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
+    # As the "solve" of an identity, the clip is something that JAX can transpose.
+    moving = lax.custom_linear_solve(lambda t: t, moving, lambda _, t: jax.tree.map(within_range, t), symmetric=True)
+    return saturating(*primals), jax.tree.unflatten(structure, [moving.get(i, t) for i, t in enumerate(leaves)])
+
+
+def within_range(value: Array) -> Array:
+    top = jnp.finfo(value.dtype).max
+    return lax.clamp(-top, value, top)
+
+
+@jax.custom_jvp
+def harmless(data: Data) -> Data:
+    """Data without NaN, which would pass any mask in a derivative. Derivatives go through unchanged."""
+    return clean(data)
+
+
+harmless.defjvp(lambda primals, tangents: (harmless(*primals), tangents[0]), symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(settings: Settings, data: Data, result: Result) -> tuple[Root, Array]:
+    """The root as a function of the data, and whether its derivative is exact. A failed solve has none.
+
+    Only a call that is being differentiated pays for the test of that.
+    """
+    return result.root, jnp.ones_like(result.status, bool)
+
+
+def _rule(settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    raw, result = primals
+    root, data, n = differentiable(settings, raw, result)[0], harmless(raw), len(raw.c)
+    wanted = result.status <= Status.INACCURATE.value
+    face = face_of(data, result, root, wanted)
+    leaves, structure = jax.tree.flatten(data)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
+
+    def on_face(changed: dict[int, Array]) -> tuple[tuple[Array, Array], Levels]:
+        """What the data sets directly, and the conditions with the other unknowns standing still."""
+        moved = jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        x, y = (jnp.where(wanted, part, 0) for part in held(moved, result))
+        return (x, y), conditions(moved, result, Root(_plus_change(root.x, x), _plus_change(root.y, y), root.u), face)
+
+    (dx, dy), r = jax.jvp(on_face, ({i: leaves[i] for i in moving},), (moving,))[1]
+    if data.smoothing is not None:
+        slope = barriers(data, result, root).slopes[1]
+        r = r._replace(best=r.best / join(jnp.ones_like(dx), jnp.where(slope > 0, slope, 1)))
+    constant = lax.stop_gradient(face._replace(Q=raw.Q, C=raw.C))
+    least, best = _solve(settings, face, constant, r)
+    # The gradient of an irregular function of x stands for all others.
+    probe = Levels(jnp.zeros_like(best), join(irregular(n, best.dtype), jnp.zeros_like(dy)))
+    exact = _engine.solve_on_face(constant, probe, settings, transpose=True)[1]
+    return (root, exact), (Root(dx - best[:n], dy - best[n:], -least[n:]), zero_from_primal(exact, symbolic_zeros=True))
+
+
+differentiable.defjvp(_rule, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _plus_change(value: Array, change: Array) -> Array:
+    """`value`, which also moves as `change` does."""
+    return value
+
+
+def _plus_change_rule(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    moving = [t for t in tangents if not isinstance(t, SymbolicZero)]
+    return primals[0], sum(moving[1:], moving[0])
+
+
+_plus_change.defjvp(_plus_change_rule, symbolic_zeros=True)
+
+
+def _solve(settings: Settings, face: Face, constant: Face, r: Levels) -> Levels:
+    """The engine's solve, in a form that JAX can transpose and differentiate."""
+    masks = Levels(join(face.free, face.hard), join(face.free, face.live))
+
+    def solve(transpose: bool, _: Any, b: Levels) -> Levels:
+        b = Levels(*(jnp.where(mask, part, 0) for mask, part in zip(masks, b, strict=True)))
+        v = _engine.solve_on_face(constant, b, settings, transpose=transpose)[0]
+        # A NaN from the user's own function must show.
+        poisoned = jnp.any(jnp.isnan(join(*b)))
+        return Levels(*(jnp.where(mask & poisoned, jnp.nan, part) for mask, part in zip(masks, v, strict=True)))
+
+    forward, backward = functools.partial(solve, False), functools.partial(solve, True)
+    return lax.custom_linear_solve(functools.partial(product, face), varying(r, face), forward, backward)
+
+
+def unless(wanted: Array, value: Array, guide: Array) -> Array:
+    """`value`, with the derivatives of `guide` if they are wanted and otherwise none."""
+    return follow(value, jnp.where(wanted, guide, 0))

@@ -1,0 +1,52 @@
+"""The warm start."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqp._inputs.arrays import to_array
+from jaxqp._problem.problem import Problem
+from jaxqp._solution import Solution
+from jaxqp._vectors import join
+
+
+class Guess(NamedTuple):
+    x: Array
+    y: Array
+    z_box: Array
+    usable: Array
+
+    def scaled(self, problem: Problem) -> "Guess":
+        units = problem.units
+        x, y, z_box = self.x / units.x, self.y * (units.rows / units.cost), self.z_box * (units.x / units.cost)
+        usable = self.usable & jnp.all(jnp.isfinite(join(x, y, z_box)))
+        return Guess(jnp.clip(x, problem.lb, problem.ub), y, z_box, usable)
+
+
+def read_warm_start(warm_start: Any) -> Any:
+    """A plain x, or the x, y, z, z_box and status of a `Solution`."""
+    if isinstance(warm_start, Solution):
+        return (*(to_array("warm_start", part) for part in warm_start[:4]), warm_start.status)
+    return None if warm_start is None else to_array("warm_start", warm_start)
+
+
+def as_guess(warm_start: Any, n: int, equalities: int, inequalities: int, dtype: Any) -> Guess | None:
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, tuple):
+        if warm_start.shape != (n,):
+            raise ValueError(
+                f"warm_start has shape {warm_start.shape}, but x has shape ({n},). Pass an x of that length, or an "
+                "earlier Solution; for a batch, map it through jax.vmap with the data."
+            )
+        warm_start = (warm_start, np.zeros(equalities, dtype), np.zeros(inequalities, dtype), np.zeros(n, dtype), 0)
+    for name, part, length in zip(Solution._fields, warm_start, (n, equalities, inequalities, n), strict=False):
+        if part.shape != (length,):
+            raise ValueError(
+                f"warm_start.{name} has shape {part.shape}, but this problem needs ({length},). Pass the Solution "
+                "of a problem of the same sizes; for a batch, map it through jax.vmap with the data."
+            )
+    x, y, z, z_box = (jnp.asarray(part, dtype) for part in warm_start[:4])
+    return Guess(x, join(y, z), z_box, jnp.asarray(warm_start[4] == 0))

@@ -1,0 +1,1 @@
+"""The long-step method: predictor-corrector steps, and a finish on the active face."""

@@ -1,0 +1,116 @@
+"""The finish: solve the conditions of one face with no barrier, and correct the face if it was wrong."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqp._certificate import NOISE, Evaluation, errors_at, evaluate, worst_error
+from jaxqp._control import choose, repeat
+from jaxqp._linear import refinement
+from jaxqp._linear.refinement import Kkt
+from jaxqp._long_step.point import scatter
+from jaxqp._problem.problem import Problem
+from jaxqp._result import LOWER, UPPER, VIOLATED
+from jaxqp._vectors import count, join, largest
+
+_TRIES = 4
+_ALLOWANCE = 1 / 16
+"""The linear solve may miss by this share of an equation's rounding."""
+
+
+class Finish(NamedTuple):
+    x: Array
+    y: Array
+    side: Array
+    settled: Array
+    """Whether the face needs no correction, or the last one did not move x."""
+
+
+class _Try(NamedTuple):
+    finish: Finish
+    side: Array
+    """The face to try next."""
+    swaps: Array
+    going: Array
+
+
+def side_of(problem: Problem, active: Array, s: Array) -> Array:
+    """The face on which the `active` slacks vanish. Of two sides, the nearer wins."""
+    side = jnp.where(active[1] & ~(active[0] & (s[0] < s[1])), UPPER, jnp.where(active[0], LOWER, jnp.int32(0)))
+    variables, rows, capped = scatter(problem, side)
+    variables = jnp.where(problem.lb == problem.ub, LOWER, variables)
+    rows = jnp.where(problem.lower == problem.upper, UPPER, rows)
+    return join(variables, jnp.where(capped != 0, VIOLATED * capped, rows))
+
+
+def finish(problem: Problem, x: Array, y: Array, side: Array, wanted: Array, *, fixed: bool) -> Finish:
+    """Start from (x, y), which decides among the solutions of a singular face."""
+
+    def attempt(k: Array, before: _Try) -> _Try:
+        x, y, consistent = _solve_on(problem, before.finish.x, before.finish.y, before.side, fixed=fixed)
+        at = evaluate(problem, x, y)
+        side = _corrected(problem, x, y, at, before.side)
+        swaps = count(side != before.side, x)
+        unmoved = jnp.all(jnp.abs(x - before.finish.x) <= _negligible(problem, x))
+        settled = (swaps == 0) | ((k > 0) & unmoved)
+        holds = worst_error(problem, at, errors_at(problem, x, y, at)) <= 1 / 4
+        promising = jnp.where(settled, (swaps == 0) & consistent & ~holds, swaps <= before.swaps + 1)
+        return _Try(Finish(x, y, before.side, settled), side, swaps, promising)
+
+    first = _Try(Finish(x, y, side, jnp.array(False)), side, jnp.full((), jnp.inf, x.dtype), wanted)
+    x, y, side, settled = repeat(lambda tried: tried.going, attempt, first, _TRIES, fixed=fixed).finish
+    return Finish(jnp.clip(x, problem.lb, problem.ub), _admissible(problem, y, side[len(x) :]), side, settled)
+
+
+def _negligible(problem: Problem, x: Array) -> Array:
+    """A move of x that rounding could have made on a face of moderate condition."""
+    return NOISE * problem.eps * jnp.abs(x) + problem.eps**0.6 * largest(jnp.abs(x - problem.origin))
+
+
+def _solve_on(problem: Problem, x: Array, y: Array, side: Array, *, fixed: bool) -> tuple[Array, Array, Array]:
+    variables, rows = side[: len(x)], side[len(x) :]
+    free, live = variables == 0, jnp.abs(rows) == 1
+    x = jnp.where(free, x, jnp.where(variables == LOWER, problem.lb, problem.ub))
+    y = jnp.where(live, y, jnp.where(rows == 0, 0, jnp.where(rows > 0, problem.cap, -problem.cap)))
+
+    at = evaluate(problem, x, y)
+    residual = join(-at.slope, jnp.where(rows > 0, problem.upper, problem.lower) - at.position)
+    kkt = Kkt(problem.Q, problem.curvature, jnp.zeros_like(x), problem.C, problem.omega, free, live)
+    # Least squares passes an error in the slope on to x times the *square* of the rows' condition number.
+    share = jnp.where(
+        jnp.all(problem.c == 0) & (problem.curvature == 0), problem.eps**0.5, jnp.ones_like(problem.curvature)
+    )
+    allowance = _ALLOWANCE * problem.eps * join(share * at.slope_terms, at.row_terms)
+    answer = refinement.solve(refinement.factor(kkt, fixed=fixed), residual, allowance)
+    dx, dy = kkt.parts(answer.v)
+    return _moved(x, dx, free, problem.eps), _moved(y, dy, live, problem.eps), answer.consistent
+
+
+def _moved(value: Array, change: Array, moving: Array, eps: float) -> Array:
+    """value + change. If all that is left is the rounding of the change, it is zero, which has no terms to judge by."""
+    after = value + change
+    vanished = largest(jnp.where(moving, jnp.abs(after), 0)) <= 4 * NOISE * eps * largest(jnp.abs(change))
+    return choose(vanished & moving, jnp.zeros_like(after), after)
+
+
+def _corrected(problem: Problem, x: Array, y: Array, at: Evaluation, side: Array) -> Array:
+    """Hold what crossed a limit, and release what has a multiplier of the wrong sign."""
+    variables, rows = side[: len(x)], side[len(x) :]
+
+    def crossed(v: Array, lower: Array, upper: Array) -> Array:
+        return jnp.where(v < lower, LOWER, jnp.where(v > upper, UPPER, jnp.int32(0)))
+
+    released = (at.slope * variables.astype(x.dtype) > 0) & (problem.lb < problem.ub)
+    variables = jnp.where(variables == 0, crossed(x, problem.lb, problem.ub), jnp.where(released, 0, variables))
+
+    outside, capped = crossed(at.position, problem.lower, problem.upper), crossed(y, -problem.cap, problem.cap)
+    released = (y * rows.astype(y.dtype) < 0) & (problem.lower < problem.upper)
+    if_active = jnp.where(released, 0, jnp.where(capped != 0, VIOLATED * capped, rows))
+    if_violated = jnp.where(outside * rows > 0, rows, jnp.sign(rows))
+    return join(variables, jnp.where(rows == 0, outside, jnp.where(jnp.abs(rows) == 1, if_active, if_violated)))
+
+
+def _admissible(problem: Problem, y: Array, rows: Array) -> Array:
+    wrong_sign = (y * rows.astype(y.dtype) < 0) & (problem.lower < problem.upper)
+    return jnp.clip(jnp.where(wrong_sign, 0, y), -problem.cap, problem.cap)

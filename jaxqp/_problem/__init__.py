@@ -1,0 +1,1 @@
+"""The problem, its scaling and its convexity."""

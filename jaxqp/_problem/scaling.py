@@ -1,0 +1,142 @@
+"""Divide the variables, the rows and the cost by powers of two that bring them near 1.
+
+These are guesses from the data. They choose the starting point; no tolerance depends on them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqp._linear.matrices import Matrix, Rows
+from jaxqp._problem.problem import Data, Problem, Units, beyond
+from jaxqp._vectors import clamp, count, geometric_mean, join, largest, power_of_two, smallest_positive
+
+_PASSES = 3
+_OUTLIER = 1e3
+"""A cost that presses a variable against a near bound counts for at most this many times the least cost."""
+NEAR = 10.0
+"""A bound is near within this many typical lengths."""
+
+
+class Equilibrated(NamedTuple):
+    """The user's matrices are Q_unit·diag(1/columns) Q diag(1/columns) and diag(rows) C diag(1/columns)."""
+
+    Q: Matrix
+    Q_unit: Array
+    C: Rows
+    rows: Array
+    columns: Array
+
+
+def equilibrate(Q: Matrix, C: Rows) -> Equilibrated:
+    """Give the rows a norm near 1, and the columns entries of like size. It reads no vector, so a batch shares it."""
+    Q, C = Q.canonical(symmetric=True), C.canonical()
+    Q_size, C_size = power_of_two(Q.size()), power_of_two(jnp.maximum(C.A.size(), C.G.size()))
+    (m, n), one = C.shape, jnp.ones_like(Q_size)
+    Q, C = Q.scaled(jnp.full(n, 1 / Q_size), jnp.full(n, one)), C.scaled(jnp.full(m, 1 / C_size), jnp.full(n, one))
+    columns = _column_scales(Q.diagonal(), C)
+    Q_unit = power_of_two(largest(jnp.abs(Q.diagonal()) * columns**2))
+    rough = power_of_two(C.absolute().mv(columns))
+    norms = rough * jnp.sqrt(C.scaled(1 / rough, columns).squared().mv(jnp.ones_like(columns)))
+    rows = power_of_two(2**0.5 * jnp.where(norms > 0, norms, largest(norms)))
+    return Equilibrated(
+        Q.scaled(columns / Q_unit, columns), Q_size * Q_unit, C.scaled(1 / rows, columns), C_size * rows, columns
+    )
+
+
+def _column_scales(diagonal: Array, C: Rows) -> Array:
+    """Make the mean non-zero entry of each row and column 1, in turn. √diagonal weighs as much as a column."""
+    limit, ones = float(jnp.finfo(diagonal.dtype).max) ** 0.25, jnp.ones_like(diagonal)
+    root = jnp.sqrt(jnp.maximum(diagonal, 0))
+    root = root / geometric_mean(root, 1)
+    known = [(M.absolute(), pattern, M.shape[0]) for M in C.blocks() if (pattern := M.pattern()) is not None]
+    entries = sum((pattern.rmv(jnp.ones(m, root.dtype)) for _, pattern, m in known), 0 * root)
+    blocks = [(M, pattern.mv(ones)) for M, pattern, _ in known]
+    sources = (entries > 0).astype(root.dtype) + (root > 0).astype(root.dtype)
+
+    def balance(scales: Array, _: None) -> tuple[Array, None]:
+        sums = 0 * root
+        for M, lengths in blocks:
+            rows = M.mv(scales)
+            sums += M.rmv(jnp.where(rows > 0, lengths / rows, 0))
+        size = sums / jnp.maximum(entries, 1) + root
+        return jnp.where(size > 0, jnp.clip(sources / size, 1 / limit, limit), 1), None
+
+    return power_of_two(2**0.5 * lax.scan(balance, ones + 0 * entries, length=_PASSES)[0])
+
+
+def normalise(data: Data) -> Problem:
+    Q, Q_unit, C, rows, columns = equilibrate(data.Q, data.C)
+    softness = jnp.zeros_like(rows) if data.softness is None else data.softness
+    c_unit = power_of_two(jnp.maximum(largest(jnp.abs(data.c)), Q_unit))
+    # The first guess at the cost's unit only keeps the second from overflowing.
+    c_unit = power_of_two(jnp.sqrt(c_unit))
+    matrices_only = Problem(
+        Q=Q,
+        curvature=Q_unit / c_unit,
+        c=data.c / c_unit * columns,
+        C=C,
+        lower=data.lower / rows,
+        upper=data.upper / rows,
+        lb=data.lb / columns,
+        ub=data.ub / columns,
+        omega=softness / rows * c_unit / rows,
+        penalty=None if data.penalty is None else data.penalty / c_unit * rows,
+        tau=None if data.smoothing is None else data.smoothing / c_unit,
+        units=Units(columns, rows, c_unit),
+    )
+    gradient = matrices_only.hessian(matrices_only.origin) + matrices_only.c
+    length = _length(matrices_only, gradient)
+    return _in_units(matrices_only, length, _slope(matrices_only, gradient, length))
+
+
+def _in_units(p: Problem, length: Array, slope: Array) -> Problem:
+    """The problem in which `length` of x and `slope` of the cost are 1."""
+    return p._replace(
+        curvature=p.curvature / slope * length,
+        c=clamp(p.c / slope),
+        lower=p.lower / length,
+        upper=p.upper / length,
+        lb=p.lb / length,
+        ub=p.ub / length,
+        omega=p.omega * slope / length,
+        # A row that costs nothing still needs an interior for its multiplier.
+        penalty=None if p.penalty is None else jnp.maximum(p.penalty / slope, p.eps**2),
+        tau=None if p.tau is None else p.tau / slope / length,
+        units=Units(p.units.x * length, p.units.rows * length, p.units.cost * slope * length),
+    )
+
+
+def downhill(problem: Problem, x: Array, gradient: Array) -> Array:
+    """How far each variable can go against its gradient."""
+    return jnp.where(gradient > 0, x - problem.lb, problem.ub - x)
+
+
+def _length(p: Problem, gradient: Array) -> Array:
+    """About how far the rows or the cost move x from the origin. Too long costs fewer steps than too short."""
+    origin, position = p.origin, p.C.mv(p.origin)
+    room = jnp.maximum(p.ub - origin, origin - p.lb)
+    slacks = join(p.upper - position, position - p.lower)
+    needed = jnp.minimum(largest(jnp.abs(beyond(position, p.lower, p.upper))), largest(room))
+    stiffness = p.curvature * p.Q.diagonal()
+    drawn = jnp.where(stiffness > 0, jnp.minimum(jnp.abs(gradient) / stiffness, downhill(p, origin, gradient)), 0)
+    drawn = jnp.minimum(largest(drawn), geometric_mean(slacks, jnp.inf))
+    # A limit alone may be a stand-in for infinity, so it counts only up to 1 in the user's units, unless nothing else does.
+    nearest, length = smallest_positive(join(room, slacks)), jnp.maximum(needed, drawn)
+    trusted = jnp.minimum(nearest, 1 / largest(p.units.x))
+    length = jnp.maximum(length, jnp.where(nearest < jnp.inf, jnp.where(length > 0, trusted, nearest), 0))
+    limit = float(jnp.finfo(length.dtype).max) ** 0.25
+    return power_of_two(jnp.where(length > 0, jnp.clip(1.5 * length, 1 / limit, limit), 1))
+
+
+def _slope(p: Problem, gradient: Array, length: Array) -> Array:
+    """The typical slope of the cost over that length. A mask of 1e9 on a variable at its bound has no say."""
+    movement = jnp.minimum(p.ub - p.lb, length)
+    slopes = (jnp.abs(gradient) + p.curvature * jnp.abs(p.Q.diagonal()) * movement) * (movement / length)
+    cap = _OUTLIER * jnp.maximum(smallest_positive(slopes), 1 / (p.units.cost * length))
+    slopes = jnp.where(downhill(p, p.origin, gradient) <= NEAR * length, jnp.minimum(slopes, cap), slopes)
+    mean = jnp.sum(slopes / jnp.maximum(count(slopes > 0, slopes), 1))
+    from_rows = smallest_positive(jnp.minimum(p.cap, length / p.omega))
+    slope = jnp.where(mean > 0, mean, jnp.where(from_rows < jnp.inf, from_rows, 0))
+    return power_of_two(1.5 * (slope if p.tau is None else jnp.maximum(slope, p.tau / length)))
