@@ -1,4 +1,7 @@
-"""All tests run with x64 available, four CPU devices, and JAX's strictest promotion rules."""
+"""All tests run with x64 available, four CPU devices, and JAX's strictest promotion rules.
+
+They use the default engine unless they name one. `pytest --engine=jax` runs them on the JAX engine.
+"""
 
 import gc
 import os
@@ -9,11 +12,32 @@ import jax
 import numpy as np
 import pytest
 
+import jaxqp._api
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(200_000, 50)  # tracing makes millions of objects that live on
+
+
+def pytest_addoption(parser):
+    parser.addoption("--engine", choices=["jax"], help="the engine for every solve that names none")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def engine(request):
+    """What `--engine` asks for, or None. A test that starts another process must pass it on."""
+    chosen, read_settings = request.config.getoption("--engine"), jaxqp._api.read_settings
+
+    def with_engine(*args, **kwargs):
+        settings = read_settings(*args, **kwargs)
+        return settings._replace(engine=settings.engine or chosen)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if chosen:
+            patch.setattr(jaxqp._api, "read_settings", with_engine)
+        yield chosen
 
 
 @pytest.fixture(autouse=True)

@@ -4,15 +4,15 @@ import jax
 import numpy as np
 import pytest
 from exact import algorithm_1, appendix_c, exact, jacobian, norm, spectral
-from jaxqp._options import Settings
 from mpmath import mp, mpf
 from problems import smooth
 from references import assert_close
 
 import jaxqp
-from jaxqp import _algorithm1, _short_step
-from jaxqp._api import _read
-from jaxqp._layer import prepare
+from jaxqp._inputs.arrays import Arguments, as_data, read
+from jaxqp._inputs.options import Settings
+from jaxqp._problem.scaling import normalise
+from jaxqp._short_step import algorithm1, schedule
 
 # Q, c, A, b, then x* and χ, which can be checked on paper.
 TINY = {
@@ -73,33 +73,34 @@ def test_M_grows_as_root_n_times_log_of_one_over_tol():
 
 
 def test_the_float64_iterates_stay_in_their_neighbourhoods(rng):
-    settings = Settings("short_step", boxed=True, unit_box=True)
+    settings = Settings("short_step")
 
     @jax.jit
-    def run(data, tol):
-        problem, _ = prepare(data, tol, settings)
-        plan = _short_step.schedule(problem, tol, settings)
-        box, start = _short_step.begin(problem, None, plan, settings)
+    def run(arguments, tol):
+        problem = normalise(as_data(arguments))
+        plan = schedule.schedule(problem, tol, settings)
+        box, start = schedule.begin(problem, plan, settings)
 
         def one_round(z, k):
-            tau = _short_step.tau_after(plan, 6, k + 1)
-            path = _algorithm1.path_step(box, z, tau).z
-            centred = _algorithm1.path_step(box, path, tau).z
-            reset = _algorithm1.error_reset_step(box, centred, tau).z
+            tau = schedule.tau_after(plan, 6, k + 1)
+            path = algorithm1.path_step(box, z, tau).z
+            centred = algorithm1.path_step(box, path, tau).z
+            reset = algorithm1.error_reset_step(box, centred, tau).z
             return reset, (tau, path, centred, reset)
 
         return plan.M, problem.units, plan.omega, jax.lax.scan(one_round, start.z, np.arange(900, dtype=np.int32))[1]
 
     for shift in (0, 0, 9):
         Q, c, A, b = (smooth(rng)[name] for name in "QcAb")
-        data, tol, *_ = _read((Q, c, A, b + shift, None, None, -1.0, 1.0), settings, 1e-3, None, None, None, None)
-        M, units, omega, (tau, *points) = jax.device_get(run(data, tol))
+        arguments = read(Arguments(Q, c, A, b + shift, lb=-1.0, ub=1.0))
+        M, units, omega, (tau, *points) = jax.device_get(run(arguments, np.float64(1e-3)))
         assert len(tau) >= M
         for z, width in zip(points, (0.3, 0.15, 0.15), strict=True):
             assert min(part[:M].min() for part in (z.left, z.right, z.mu_L, z.mu_R)) > 0
             distance = np.linalg.norm(np.c_[z.left * z.mu_L, z.right * z.mu_R] / tau[:, None] - 1, axis=1)
             assert distance[:M].max() <= width
-        omega, kappa = omega * units.rows**2 / units.cost, jaxqp.parameters(Q, c, A, b + shift, 1e-3).log10["kappa_DF"]
+        omega = omega * units.rows.max() ** 2 / units.cost
+        kappa = jaxqp.parameters(Q, c, A, b + shift, 1e-3).log10["kappa_DF"]
         with mp.workdps(100):
             for k in range(0, M, 150):
                 point = exact(z.left[k]) - 1, exact(z.mu_L[k] * units.cost), exact(z.mu_R[k] * units.cost)

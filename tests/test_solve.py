@@ -104,7 +104,7 @@ def test_the_iteration_limit(rng):
 
 def test_without_early_stop_every_loop_has_a_static_length(rng):
     def loss(data):
-        solution = jaxqp.solve(**data, early_stop=False)
+        solution = jaxqp.solve(**data, early_stop=False, engine="jax")
         return solution.x.sum(), solution
 
     case = stack([planted(rng, 6, 2, 3) for _ in range(32)])

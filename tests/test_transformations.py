@@ -61,11 +61,18 @@ def test_shared_matrices_are_not_copied_and_lapack_sees_no_batch(rng):
     data, batch, n = smooth(rng, 40, 9, 0), 77, 40
 
     def loss(Q, A, costs):
-        return jnp.sum(jax.vmap(lambda c: jaxqp.solve_box(Q, c, A, data["b"]).x)(costs) ** 2)
+        return jnp.sum(jax.vmap(lambda c: jaxqp.solve_box(Q, c, A, data["b"], engine="jax").x)(costs) ** 2)
 
     text = jax.jit(jax.grad(loss, (0, 1))).lower(data["Q"], data["A"], np.zeros((batch, n))).as_text()
     assert f"{batch}x{n}xf64" in text
-    assert f"{batch}x{n}x{n}x" not in text and f"{batch}x9x{n}x" not in text
+    # Each sample has a Newton matrix of its own. But no loop carries an A for each, and products take the one Q and A.
+    loops, products = (
+        [line for line in text.splitlines() if f"stablehlo.{op}" in line] for op in ("while", "dot_general")
+    )
+    assert loops and not any(f"{batch}x9x{n}x" in line for line in loops + products)
+    for shape in (f"{n}x{n}", f"9x{n}"):
+        assert any(f"tensor<{shape}xf64>" in line.partition("->")[0] for line in products)
+        assert any(line.endswith((f"-> tensor<{shape}xf64>", f"-> tensor<{n}x9xf64>")) for line in products)
     assert "lapack" in text and all('num_batch_dims = "0"' in line for line in text.splitlines() if "@lapack" in line)
 
 
@@ -107,7 +114,7 @@ def test_two_large_layers_in_one_gradient_finish():
 import jax, jax.numpy as jnp, jaxqp
 keys = jax.random.split(jax.random.key(0), 3)
 root, c, A = (jax.random.normal(k, (128, *s)) for k, s in zip(keys, [(100, 100), (100,), (25, 100)]))
-layer = jax.vmap(lambda Q, c, A: jaxqp.solve_box(Q, c, A, 0.0).x)
+layer = jax.vmap(lambda Q, c, A: jaxqp.solve_box(Q, c, A, 0.0, engine="jax").x)
 loss = lambda Q, c, A: jnp.sum(layer(Q, c, A) * layer(2 * Q, -c, A))
 step = jax.jit(jax.grad(loss, (0, 1, 2)))
 for _ in range(3):
