@@ -30,11 +30,13 @@ def saturating(tree: T) -> T:
 
 @functools.partial(saturating.defjvp, symbolic_zeros=True)
 def _saturate(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
-    leaves, structure = jax.tree.flatten(tangents[0])
-    moving = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
-    # As the "solve" of an identity, the clip is something that JAX can transpose.
-    moving = lax.custom_linear_solve(lambda t: t, moving, lambda _, t: jax.tree.map(within_range, t), symmetric=True)
-    return saturating(*primals), jax.tree.unflatten(structure, [moving.get(i, t) for i, t in enumerate(leaves)])
+    def clip(tangent: Any) -> Any:
+        if isinstance(tangent, SymbolicZero):
+            return tangent
+        # As the "solve" of an identity, the clip is something that JAX can transpose.
+        return lax.custom_linear_solve(lambda t: t, tangent, lambda _, t: within_range(t), symmetric=True)
+
+    return saturating(*primals), jax.tree.map(clip, tangents[0])
 
 
 def within_range(value: Array) -> Array:
@@ -105,17 +107,19 @@ _plus_change.defjvp(_plus_change_rule, symbolic_zeros=True)
 
 def _solve(settings: Settings, face: Face, constant: Face, r: Levels) -> Levels:
     """The engine's solve, in a form that JAX can transpose and differentiate."""
-    masks = Levels(join(face.free, face.hard), join(face.free, face.live))
+    mask = jnp.stack([join(face.free, face.hard), join(face.free, face.live)])
 
-    def solve(transpose: bool, _: Any, b: Levels) -> Levels:
-        b = Levels(*(jnp.where(mask, part, 0) for mask, part in zip(masks, b, strict=True)))
-        v = _engine.solve_on_face(constant, b, settings, transpose=transpose)[0]
+    def apply(v: Array) -> Array:
+        return jnp.stack(product(face, Levels(*v)))
+
+    def solve(transpose: bool, _: Any, b: Array) -> Array:
+        b = jnp.where(mask, b, 0)
+        v = _engine.solve_on_face(constant, Levels(*b), settings, transpose=transpose)[0]
         # A NaN from the user's own function must show.
-        poisoned = jnp.any(jnp.isnan(join(*b)))
-        return Levels(*(jnp.where(mask & poisoned, jnp.nan, part) for mask, part in zip(masks, v, strict=True)))
+        return jnp.where(mask & jnp.any(jnp.isnan(b)), jnp.nan, jnp.stack(v))
 
     forward, backward = functools.partial(solve, False), functools.partial(solve, True)
-    return lax.custom_linear_solve(functools.partial(product, face), varying(r, face), forward, backward)
+    return Levels(*lax.custom_linear_solve(apply, varying(jnp.stack(r), face), forward, backward))
 
 
 def unless(wanted: Array, value: Array, guide: Array) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqp._control import choose, repeat, when
 from jaxqp._linear import backends
@@ -21,7 +21,7 @@ _SWEEPS = 6
 _DIRECTIONS, _RESTARTS = 16, 3
 _NULL = 32.0
 """A direction is null if the matrix shrinks it to this many eps."""
-_PROXIMAL = 0.1
+_PROXIMAL = 0.5
 """The regularisation of x, in units of √eps. It keeps rounding from moving x along a null direction."""
 _WEAK_ROW = 1 / 64
 """A row whose free part has a squared norm below this is regularised by its own size."""
@@ -155,12 +155,12 @@ def _is_null(system: Factored, v: Array) -> Array:
 
 
 def _without_null(system: Factored, v: Array) -> Array:
-    """v, less the part that refinement towards zero cannot remove."""
+    """v, less the part that refinement towards zero cannot remove. Twice, since the first time leaves its rounding."""
 
     def sweep(_: Array, left: Array) -> Array:
         return left - system.inverse(system.kkt.product(left))
 
-    return v - repeat(lambda left: left[0] == left[0], sweep, v, _SWEEPS // 2, fixed=system.fixed)
+    return lax.fori_loop(0, 2, lambda _, v: v - lax.fori_loop(0, _SWEEPS // 2, sweep, v), v)
 
 
 def _minimal_residual(system: Factored, r: Array, limit: Array) -> Array:
