@@ -29,9 +29,9 @@ class Result(NamedTuple):
     z_box: Array
     side: Array
     """The face: the side of each variable, then of each row."""
-    slacks: Array | None
-    """With smoothing, the `Point.s` of the barriers, more exact than x shows it. It is inf where there is none."""
     certificate: Certificate
     status: Array
     iterations: Array
     reason: Array
+    slacks: Array | None
+    """With smoothing, the `Point.s` of the barriers, more exact than x shows it. It is inf where there is none."""

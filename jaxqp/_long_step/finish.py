@@ -79,7 +79,9 @@ def _solve_on(problem: Problem, x: Array, y: Array, side: Array, *, fixed: bool)
     kkt = Kkt(problem.Q, problem.curvature, jnp.zeros_like(x), problem.C, problem.omega, free, live)
     # Least squares passes an error in the slope on to x times the *square* of the rows' condition number.
     share = jnp.where(
-        jnp.all(problem.c == 0) & (problem.curvature == 0), problem.eps**0.5, jnp.ones_like(problem.curvature)
+        jnp.all(problem.c == 0) & (problem.curvature == 0),
+        problem.eps**0.5,
+        jnp.full_like(problem.curvature, min(1, 1e-9 / problem.eps)),
     )
     allowance = _ALLOWANCE * problem.eps * join(share * at.slope_terms, at.row_terms)
     answer = refinement.solve(refinement.factor(kkt, fixed=fixed), residual, allowance)

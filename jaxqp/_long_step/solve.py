@@ -42,8 +42,8 @@ def solve(data: Data, tol: Array | None, guess: Guess | None, valid: Array, sett
 
     reason = jnp.where(state.best.grade == EXACT, jnp.int32(Reason.NONE), Reason.DERIVATIVE.value)
     reason = jnp.where(status == Status.INACCURATE.value, state.reason, jnp.where(status <= 1, reason, 0))
-    iterations = state.leg.iterations if settings.early_stop else jnp.full_like(status, settings.steps)
-    return Result(*_point(data, problem, state), certificate, status, iterations, reason)
+    root, z_box, side, slacks = _point(data, problem, state)
+    return Result(root, z_box, side, certificate, status, state.leg.iterations, reason, slacks)
 
 
 def _outcome(problem: Problem, tol: Array | None, state: rounds.State) -> tuple[Certificate, Array]:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqp import _engine
 from jaxqp._control import choose
 from jaxqp._inputs.options import Settings
-from jaxqp._linear import backends
 from jaxqp._linear.system import Solve, System
 from jaxqp._problem.problem import Problem
 from jaxqp._sharding import varying
@@ -111,4 +111,4 @@ def times(count: Array, body: Callable[[Array, T], T], carry: T, most: int, sett
 
 
 def _factor(settings: Settings) -> Callable[[System], Solve]:
-    return functools.partial(backends.factor, fixed=settings.fixed)
+    return functools.partial(_engine.factor, settings=settings)

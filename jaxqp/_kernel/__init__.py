@@ -1,0 +1,1 @@
+"""The compiled CPU kernel, and its binding to JAX."""

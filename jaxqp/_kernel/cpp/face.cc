@@ -1,0 +1,118 @@
+// The linear solves that serve Python: that of a derivative, as in `_derivative/face.py`, and that of Algorithm 1.
+#include "operations.h"
+#include "refinement.h"
+
+namespace jaxqp {
+namespace {
+
+constexpr int kProbeSweeps = 3;
+
+// dx and dy of one operand, each padded to whole packs.
+Vec read_joined(const Group& group, Operand operand) {
+  const Index n = group.call.n, m = group.call.m();
+  const Vec dx = group.read(operand, n), dy = group.read(operand, m, 0, n);
+  return group.space.make(dx.size + dy.size, [&](Index k) { return k < dx.size ? dx[k] : dy[k - dx.size]; });
+}
+
+void write_joined(const Group& group, FaceResult result, Vec v) {
+  const Index n = group.call.n;
+  group.write(~kNo, result, v, n);
+  group.write(~kNo, result, v.after(group.space.packs(n)), group.call.m(), n);
+}
+
+// The rows in which refinement leaves a part of an irregular right side.
+Flags dependent_rows(const Factored& system, Mask wanted) {
+  const Kkt& kkt = system.kkt;
+  Space& space = kkt.scaled.matrices.space;
+  const Index n = kkt.scaled.matrices.n, m = kkt.scaled.matrices.m;
+  const double limit = std::max(1e-4, 10 * kkt.scaled.precision.root);
+  const Vec r = space.make(n + m, [&](Index k) {
+    return k < n ? Pack{} : where(kkt.kept[k], irregular(space.position(k - n)) * system.units[k], 0.0);
+  });
+  const auto remains = [&](Index i) { return ~(abs(r[n + i]) * system.per_units[n + i] <= limit); };
+  for (int sweep = 0; sweep < kProbeSweeps && any(wanted); ++sweep) {
+    const Space::Scope scope(space);
+    const Vec removed = kkt.product(system.inverse(r));
+    for (Index k = 0; k < r.size; ++k) r[k] -= removed[k];
+    wanted &= space.any(m, remains);
+  }
+  return space.make(m, [&](Index i) { return wanted & remains(i); });
+}
+
+// One level's matrix in scaled units, where the cost is in units of `cost`.
+struct Level {
+  Kkt kkt;
+  Pack cost;
+
+  // Solves for `b`, plus the rows' part of `coupled`, in the user's units. Updates `v` and `exact` where `wanted`.
+  void solve_into(const Factored& system, Vec b, Vec coupled, Mask wanted, Vec v, Mask& exact) const {
+    const Equilibrated& scaled = kkt.scaled;
+    Space& space = scaled.matrices.space;
+    const Index n = scaled.matrices.n;
+    const Pack per_cost = 1 / cost;
+    const Vec inward = space.make(b.size, [&](Index k) { return k < n ? scaled.columns[k] * per_cost : 1 / scaled.rows[k - n]; });
+    const Vec side = space.make(b.size, [&](Index k) { return (k < n ? b[k] : b[k] + coupled[k]) * inward[k]; });
+    const Answer answer = solve(system, side, space.zeros(b.size), wanted);
+    for (Index k = 0; k < b.size; ++k) v[k] = where(wanted, answer.v[k] * (k < n ? scaled.columns[k] : cost * inward[k]), v[k]);
+    exact &= ~wanted | answer.exact;
+  }
+};
+
+Level best_level(const Group& group, const Equilibrated& scaled, Flags free) {
+  Space& space = group.space;
+  const Index n = scaled.matrices.n, size = n + scaled.matrices.m;
+  const Vec diagonal = group.read(kDiagonal, group.call.n), compliance = group.read(kCompliance, group.call.m());
+  const Flags live = group.read_flags(kLive, group.call.m());
+  const Pack cost = scaled.Q_unit, per_cost = 1 / cost;
+  const Vec own = space.make(size, [&](Index k) {
+    return k < n ? diagonal[k] * scaled.columns[k] * per_cost * scaled.columns[k]
+                 : compliance[k - n] / scaled.rows[k - n] * cost / scaled.rows[k - n];
+  });
+  return {{scaled, spread(1), own, space.make(size, [&](Index k) { return k < n ? free[k] : live[k - n]; })}, cost};
+}
+
+Level least_level(const Equilibrated& scaled, Flags free, Flags hard, Flags dependent) {
+  Space& space = scaled.matrices.space;
+  const Index n = free.size, size = n + hard.size;
+  // The rounding of an independent row that is far smaller would drown the dependent ones, so its weight has a floor.
+  const Pack lightest = space.smallest_positive(hard.size, [&](Index i) { return where(dependent[i], scaled.rows[i], 0.0); });
+  const double most = scaled.precision.power(-0.25);
+  const Vec own = space.make(size, [&](Index k) { return k < n ? Pack{} : min(square(lightest / scaled.rows[k - n]), most); });
+  return {{scaled, Pack{}, own, space.make(size, [&](Index k) { return k < n ? free[k] : hard[k - n]; })}, square(lightest)};
+}
+
+}  // namespace
+
+void solve_on_face(const Group& group, const Equilibrated& scaled) {
+  Space& space = group.space;
+  const bool transposed = group.call.operation == Operation::kSolveOnFaceTransposed;
+  const Flags free = group.read_flags(kFree, group.call.n), hard = group.read_flags(kHard, group.call.m());
+  const Vec rhs = read_joined(group, kRhsBest), first = space.zeros(rhs.size), second = space.zeros(rhs.size);
+  Mask exact = ~kNo;
+
+  // The second level goes first, since its factor tells whether the first is needed at all.
+  const Level best = best_level(group, scaled, free);
+  const Factored system = factor(best.kkt, ~kNo);
+  best.solve_into(system, rhs, first, ~kNo, second, exact);
+  const Flags dependent = dependent_rows(system, space.any(hard.size, [&](Index i) { return hard[i]; }));
+  for (Index i = 0; i < hard.size; ++i) dependent[i] &= hard[i];
+  const Mask needed = space.any(hard.size, [&](Index i) { return dependent[i]; });
+  if (any(needed)) {
+    const Level least = least_level(scaled, free, hard, dependent);
+    least.solve_into(factor(least.kkt, needed), read_joined(group, kRhsLeast), transposed ? second : space.zeros(rhs.size), needed, first, exact);
+    if (!transposed) best.solve_into(factor(best.kkt, needed), rhs, first, needed, second, exact);
+  }
+  write_joined(group, kLeast, first), write_joined(group, kBest, second);
+  group.write_scalar(~kNo, kExact, indicator(exact));
+}
+
+void solve_system(const Group& group, Matrices& matrices) {
+  const Index n = group.call.n, m = group.call.m();
+  matrices.factor({group.read_scalar(kCurvature, 1), group.read(kDiagonal, n), group.read(kWeights, m), group.read_flags(kFree, n)}, ~kNo);
+  const Vec dx = group.space.take(matrices.n), dy = group.space.take(matrices.m);
+  const Mask failed = matrices.solve(group.read(kF, n), group.read(kGSide, m), dx, dy);
+  group.write(~kNo, kDx, dx, n), group.write(~kNo, kDy, dy, m);
+  group.write_scalar(~kNo, kConverged, indicator(~failed));
+}
+
+}  // namespace jaxqp

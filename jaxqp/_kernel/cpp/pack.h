@@ -1,0 +1,135 @@
+// A SIMD register of doubles, and the arithmetic on it that the language lacks.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+
+#if defined(__AVX__)
+#include <immintrin.h>
+#endif
+
+namespace jaxqp {
+
+#if defined(__AVX512F__)
+inline constexpr int kWidth = 8;
+#elif defined(__AVX__)
+inline constexpr int kWidth = 4;
+#else
+inline constexpr int kWidth = 2;
+#endif
+
+using Pack = double __attribute__((vector_size(8 * kWidth)));
+using Mask = decltype(Pack{} < Pack{});  // All bits of a lane are set, or none.
+
+inline constexpr double kInf = std::numeric_limits<double>::infinity();
+inline constexpr double kTiny = std::numeric_limits<double>::min();
+inline constexpr double kEps = std::numeric_limits<double>::epsilon();
+inline constexpr Mask kNo = {};
+
+template <class To, class From>
+To bits_as(From from) {
+  To to;
+  std::memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+inline Pack spread(double value) { return value - Pack{}; }
+inline Pack spread(Pack value) { return value; }
+inline Mask spread_flag(bool flag) { return flag ? ~kNo : kNo; }
+
+// A plain number serves wherever a pack does.
+template <class A, class B>
+Pack where(Mask flag, A yes, B no) {
+  return flag ? spread(yes) : spread(no);
+}
+
+inline Mask choose(Mask flag, Mask yes, Mask no) { return (flag & yes) | (~flag & no); }
+
+// Unlike JAX's, these two give `a` if `b` is NaN.
+template <class A, class B>
+Pack max(A a, B b) {
+  return spread(b) > spread(a) ? spread(b) : spread(a);
+}
+
+template <class A, class B>
+Pack min(A a, B b) {
+  return spread(b) < spread(a) ? spread(b) : spread(a);
+}
+
+template <class A, class B>
+Pack clip(Pack value, A lower, B upper) {
+  return min(max(value, lower), upper);
+}
+
+inline Pack abs(Pack value) { return bits_as<Pack>(bits_as<Mask>(value) & std::numeric_limits<int64_t>::max()); }
+inline double abs(double value) { return std::fabs(value); }
+inline Pack square(Pack value) { return value * value; }
+inline Mask is_finite(Pack value) { return abs(value) < kInf; }
+inline Pack indicator(Mask flag) { return where(flag, 1.0, 0.0); }
+inline Pack sign(Pack value) { return indicator(value > 0) - indicator(value < 0); }
+inline Pack ratio(Pack top, Pack bottom) { return where(top == 0, 0.0, top / bottom); }
+inline Pack denoise(Pack value, Pack noise) { return where(abs(value) <= noise, 0.0, value); }
+inline Pack beyond(Pack value, Pack lower, Pack upper) { return value - clip(value, lower, upper); }
+
+inline Pack sqrt(Pack value) {
+  Pack root = {};
+  for (int lane = 0; lane < kWidth; ++lane) root[lane] = std::sqrt(value[lane]);
+  return root;
+}
+
+inline bool any(Mask flag) {
+#if defined(__AVX512F__)
+  return _mm512_test_epi64_mask(bits_as<__m512i>(flag), bits_as<__m512i>(flag)) != 0;
+#elif defined(__AVX__)
+  return _mm256_movemask_pd(bits_as<__m256d>(flag)) != 0;
+#else
+  return (flag[0] | flag[1]) != 0;
+#endif
+}
+
+inline bool all(Mask flag) { return !any(~flag); }
+
+// Combines all lanes, and leaves the result in each.
+template <class P, class Combine>
+P across_lanes(P p, Combine combine) {
+#if defined(__AVX512F__)
+  p = combine(p, P{p[4], p[5], p[6], p[7], p[0], p[1], p[2], p[3]});
+  p = combine(p, P{p[2], p[3], p[0], p[1], p[6], p[7], p[4], p[5]});
+  return combine(p, P{p[1], p[0], p[3], p[2], p[5], p[4], p[7], p[6]});
+#elif defined(__AVX__)
+  p = combine(p, P{p[2], p[3], p[0], p[1]});
+  return combine(p, P{p[1], p[0], p[3], p[2]});
+#else
+  return combine(p, P{p[1], p[0]});
+#endif
+}
+
+inline Pack lane_sum(Pack p) {
+  return across_lanes(p, [](Pack a, Pack b) { return a + b; });
+}
+
+// The power of two at or below `size`, and 1 for zero. Scaling by it is exact.
+inline Pack power_of_two(Pack size) {
+  constexpr int64_t kExponent = 0x7ff0000000000000;
+  return bits_as<Pack>(bits_as<Mask>(where(size > 0, clip(size, 4 * kTiny, 0.25 / kTiny), 1.0)) & kExponent);
+}
+
+// Entries between ½ and 1 in size, with no pattern that a problem would share.
+inline Pack irregular(Pack position) {
+  const Pack turns = position * (0.7548776662 + 0.0123456789 * position) + 0.3;
+  const Pack fraction = turns - ((turns + 0x1p52) - 0x1p52);
+  return fraction + where(fraction > 0, 0.5, -0.5);
+}
+
+// Adds a·b to sum + error with about twice the working precision. Products of half-length numbers are exact.
+inline void add_carefully(Pack& sum, Pack& error, Pack a, Pack b) {
+  constexpr int64_t kHalf = -(int64_t{1} << 27);
+  const Pack a_high = bits_as<Pack>(bits_as<Mask>(a) & kHalf), b_high = bits_as<Pack>(bits_as<Mask>(b) & kHalf);
+  const Pack high = a_high * b_high, total = sum + high, added = total - sum;
+  error += ((sum - (total - added)) + (high - added)) + (a_high * (b - b_high) + (a - a_high) * b);
+  sum = total;
+}
+
+}  // namespace jaxqp

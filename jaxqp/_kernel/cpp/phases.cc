@@ -1,0 +1,112 @@
+#include "phases.h"
+
+namespace jaxqp {
+namespace {
+
+// At first, rows count as if none were more than this many times smaller than the largest.
+constexpr double kEven = 8;
+
+// Closes the limits that leave no room for a barrier.
+// The steps end amid the least-violating points, so a slack that vanishes there vanishes at all of them.
+void close_without_interior(const Problem& p, const Barrier& barrier, const Point& point, const Limits& limits) {
+  const double threshold = p.precision().power(0.4);
+  for (Index k = 0; k < barrier.size(); ++k) {
+    const auto [column, sign] = barrier.pairs.list[k];
+    if (column >= p.n() + p.m()) continue;
+    Pack& lower = column < p.n() ? limits.lb[column] : limits.lower[column - p.n()];
+    Pack& upper = column < p.n() ? limits.ub[column] : limits.upper[column - p.n()];
+    const Mask tight = p.smooth() & barrier.exists[k] & (point.s[k] < threshold * min(upper - lower, 1.0));
+    (sign > 0 ? upper : lower) = where(tight, sign > 0 ? lower : upper, sign > 0 ? upper : lower);
+  }
+}
+
+}  // namespace
+
+void Conflict::take(Mask flag, const Conflict& other) {
+  for (const auto field : {&Conflict::u, &Conflict::y, &Conflict::pull}) copy_where(flag, this->*field, other.*field);
+  for (const auto field : {&Limits::lower, &Limits::upper, &Limits::lb, &Limits::ub}) copy_where(flag, this->*field, other.*field);
+  doubt = where(flag, other.doubt, doubt);
+}
+
+Conflict no_conflict(const Problem& p) {
+  Space& space = p.space();
+  const Limits limits = {space.clone(p.lower), space.clone(p.upper), space.clone(p.lb), space.clone(p.ub)};
+  return {limits, space.zeros(p.m()), space.zeros(p.m()), space.zeros(p.n()), Pack{}};
+}
+
+Pack first_floor(const Problem& p) {
+  const auto size = [&](Index i) { return where(p.hard(i), p.units.rows[i], 0.0); };
+  const Pack top = p.space().largest(p.m(), size);
+  return max(top / kEven, min(p.space().smallest_positive(p.m(), size), top));
+}
+
+Pack lowered_floor(const Problem& p, Pack floor, Vec u) {
+  return min(floor, p.space().smallest_positive(p.m(), [&](Index i) { return where(u[i] != 0, p.units.rows[i], 0.0); }));
+}
+
+Problem subproblem(const Problem& p, Pack phase, Pack floor, const Conflict& conflict) {
+  Space& space = p.space();
+  Problem sub = p;
+  static_cast<Limits&>(sub) = conflict;
+  const Mask least = phase == kLeastViolation;
+  if (!any(least)) return sub;
+  const auto unless_least = [&](Vec own, double value) { return space.make(own.size, [&](Index i) { return where(least, value, own[i]); }); };
+  sub.curvature = where(least, 0.0, p.curvature), sub.c = unless_least(p.c, 0), sub.tau = where(least, 0.0, p.tau);
+  sub.lower = space.make(p.m(), [&](Index i) { return where(least & ~p.hard(i), -kInf, conflict.lower[i]); });
+  sub.upper = space.make(p.m(), [&](Index i) { return where(least & ~p.hard(i), kInf, conflict.upper[i]); });
+  sub.omega = space.make(p.m(), [&](Index i) { return where(least, square(clip(floor / p.units.rows[i], p.eps(), 1.0)), p.omega[i]); });
+  sub.units = {unless_least(p.units.x, 1), unless_least(p.units.rows, 1), where(least, 1.0, p.units.cost)};
+  return sub;
+}
+
+Conflict conflict_of(const Problem& p, const Problem& least, const Barrier& barrier, const Candidate& found, const Point& point, Pack floor) {
+  Space& space = p.space();
+  const Evaluation& at = found.at;
+  const double noise = kNoise * p.eps();
+  Conflict conflict = no_conflict(p);
+  for (Index i = 0; i < p.m(); ++i) {
+    const Pack Cx = at.position[i] + least.omega[i] * found.y[i];
+    const Pack u = conflict.u[i] = denoise(beyond(Cx, least.lower[i], least.upper[i]), noise * at.row_terms[i]);
+    conflict.lower[i] = where(u != 0, Cx, p.lower[i]), conflict.upper[i] = where(u != 0, Cx, p.upper[i]);
+  }
+  const Mask conflicting = space.magnitude(conflict.u) > 0;
+  copy_where(conflicting, conflict.y, found.y);
+
+  // A multiplier is its row's violation over ω, and so is its rounding.
+  const Vec of_rows = space.make(p.m(), [&](Index i) { return where(found.y[i] != 0, at.row_terms[i] / least.omega[i], 0.0); });
+  const Vec unsure = p.matrices().rmv(of_rows, Entry::kAbsolute);
+  for (Index j = 0; j < p.n(); ++j) {
+    const Pack x = found.x[j], pull = denoise(at.slope[j], noise * (at.slope_terms[j] + unsure[j]) / 4);
+    const Mask pinned = conflicting & (pull != 0) & (x == where(pull > 0, p.lb[j], p.ub[j]));
+    conflict.pull[j] = where(pinned, pull, 0.0);
+    conflict.lb[j] = where(pinned, x, p.lb[j]), conflict.ub[j] = where(pinned, x, p.ub[j]);
+  }
+  if (any(p.smooth())) close_without_interior(p, barrier, point, conflict);
+  conflict.doubt = where(conflicting & (found.verdict.error > 1), sqrt(2 * found.verdict.gap) * floor, 0.0);
+  return conflict;
+}
+
+Verdict with_doubt(const Problem& p, const Conflict& conflict, const Candidate& best) {
+  const Pack doubt = conflict.doubt;
+  if (!any(doubt != 0)) return best.verdict;
+  const Pack size = p.space().norm(p.m(), [&](Index i) { return conflict.u[i] * p.units.rows[i]; });
+  const Pack force = p.space().norm(p.m(), [&](Index i) { return best.y[i] / p.units.rows[i]; }) * p.units.cost;
+  return widened(best.verdict, where(doubt == 0, 0.0, doubt * force), min(doubt, ratio(doubt * doubt, size)));
+}
+
+void lift(const Problem& p, const Conflict& conflict, const Candidate& best) {
+  const Space& space = p.space();
+  if (!any(space.magnitude(conflict.u) > 0)) return;
+  const auto one_sided = [&](Index i) { return (conflict.u[i] != 0) & (p.lower[i] < p.upper[i]) & (conflict.y[i] != 0); };
+  const Pack for_rows = space.largest(p.m(), [&](Index i) { return where(one_sided(i), -best.y[i] / conflict.y[i], 0.0); });
+  const Pack amount = max(for_rows, space.largest(p.n(), [&](Index j) {
+    return where((conflict.pull[j] != 0) & (p.lb[j] < p.ub[j]), -best.at.slope[j] / conflict.pull[j], 0.0);
+  }));
+  for (Index i = 0; i < p.m(); ++i) {
+    const Pack y = best.y[i] + amount * conflict.y[i];
+    best.y[i] = where(one_sided(i) & (y * conflict.u[i] < 0), 0.0, y);
+  }
+  for (Index j = 0; j < p.n(); ++j) best.at.slope[j] += amount * conflict.pull[j];
+}
+
+}  // namespace jaxqp
