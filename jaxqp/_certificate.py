@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxqp._problem.problem import Problem, beyond
 from jaxqp._problem.scaling import downhill
-from jaxqp._vectors import denoise, largest, norm, ratio
+from jaxqp._vectors import denoise, join, largest, norm, ratio
 
 NOISE = 16.0
 """An equation holds if it misses by at most this many eps times the sum of its terms' magnitudes."""
@@ -78,18 +78,18 @@ class Verdict(NamedTuple):
 
 def evaluate(problem: Problem, x: Array, y: Array) -> Evaluation:
     C, sizes, free = problem.C, problem.C.absolute(), (problem.lb < x) & (x < problem.ub)
-    # The rounding of large multipliers that cancel would show in x.
-    slope = problem.hessian(x) + problem.c + C.careful_rmv(y)
+    # In float32, the rounding of large multipliers that cancel would show in x.
+    slope = problem.hessian(x) + problem.c + (C.careful_rmv(y) if x.dtype == jnp.float32 else C.rmv(y))
     slope_terms = problem.curvature * problem.Q.absolute().mv(jnp.abs(x)) + jnp.abs(problem.c) + sizes.rmv(jnp.abs(y))
-    in_play = jnp.maximum(
-        largest(jnp.where(free, slope_terms, 0)), largest(jnp.where(problem.omega > 0, jnp.abs(y), 0))
-    )
-    slope_terms += jnp.where(problem.c == 0, _VANISHING * in_play, 0)
+    forces = join(jnp.where(free, slope_terms, 0), jnp.minimum(problem.omega, 1) * jnp.abs(y))
+    slope_terms += jnp.where(problem.c == 0, _VANISHING * largest(forces), 0)
 
-    position = C.mv(x) - problem.omega * y
+    position, x_terms, free_norms = C.mv(x) - problem.omega * y, sizes.mv(jnp.abs(x)), sizes.mv(free.astype(x.dtype))
     limit = jnp.where(position - problem.lower < problem.upper - position, problem.lower, problem.upper)
-    spread = _VANISHING * largest(jnp.where(free, jnp.abs(x), 0)) * sizes.mv(free.astype(x.dtype))
-    row_terms = sizes.mv(jnp.abs(x)) + problem.omega * jnp.abs(y) + jnp.abs(position) + jnp.where(limit == 0, spread, 0)
+    binding = (free_norms > 0) & ((y != 0) | (problem.lower == problem.upper))
+    lengths = join(jnp.where(free, jnp.abs(x), 0), jnp.where(binding, x_terms, 0))
+    row_terms = x_terms + problem.omega * jnp.abs(y) + jnp.abs(position) + problem.shift_terms
+    row_terms += jnp.where(limit == 0, _VANISHING * largest(lengths) * free_norms, 0)
     return Evaluation(slope, slope_terms, position, row_terms)
 
 
@@ -123,7 +123,7 @@ def certify(problem: Problem, x: Array, y: Array, at: Evaluation, errors: Errors
     units, eps, loose = problem.units, problem.eps, problem.eps**0.5
     slope, unbounded = denoise(errors.slope, NOISE * eps * at.slope_terms), errors.room == jnp.inf
     weighed = jnp.where(errors.room == 0, 0, at.slope_terms * jnp.abs(x)), jnp.abs(y) * at.row_terms
-    rounding = eps * (norm(weighed[0]) + norm(weighed[1])) + jnp.sum(jnp.abs((errors.slope - slope) * x))
+    rounding = eps / 4 * (norm(weighed[0]) + norm(weighed[1])) + jnp.sum(jnp.abs((errors.slope - slope) * x))
 
     # Where a bound is infinite, the size of x stands in for the distance to it.
     descent = jnp.sum(jnp.abs(slope) * jnp.where(unbounded, jnp.abs(x) + jnp.mean(jnp.abs(x)), errors.room))
@@ -138,10 +138,8 @@ def certify(problem: Problem, x: Array, y: Array, at: Evaluation, errors: Errors
     score = largest(ratio(dual, loose * at.slope_terms))
     if tol is None:
         barrier = 0 if problem.tau is None else problem.tau * (len(x) + len(y))
-        gap_tol, excess_tol = (
-            loose * (jnp.sum(weighed[0]) + jnp.sum(weighed[1]) + barrier) * units.cost,
-            loose * row_size,
-        )
+        gap_tol = loose * (jnp.sum(at.slope_terms * jnp.abs(x)) + jnp.sum(weighed[1]) + barrier) * units.cost
+        excess_tol = loose * norm(jnp.where(problem.hard, at.row_terms, 0) * units.rows)
     else:
         gap_tol, excess_tol, score = tol, tol, jnp.maximum(score, dual_residual / tol)
     certificate = Certificate(gap, excess, dual_residual, gap_tol, excess_tol)

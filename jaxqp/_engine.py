@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqp._certificate import Certificate
 from jaxqp._derivative import face as on_face
-from jaxqp._derivative.face import Face, Levels
+from jaxqp._derivative.face import Face
 from jaxqp._inputs.guess import Guess
 from jaxqp._inputs.options import Settings
 from jaxqp._kernel import binding
@@ -32,8 +32,8 @@ def solve(data: Data, tol: Array | None, guess: Guess | None, valid: Array, sett
     )
 
 
-def solve_on_face(face: Face, rhs: Levels, settings: Settings, *, transpose: bool) -> tuple[Levels, Array]:
-    """The linear solve of a derivative, and whether it is exact."""
+def solve_on_face(face: Face, rhs: Array, settings: Settings, *, transpose: bool) -> tuple[Array, Array]:
+    """The linear solve of a derivative, for the two `Levels` stacked, and whether it is exact."""
     return _run(_SOLVE_ON_FACE, (face, rhs), (transpose, settings.fixed), face.Q, face.C, settings.engine)
 
 
@@ -74,17 +74,17 @@ def _solve_operands(batch_axes: int, data: Data, tol: Any, guess: Any, valid: An
     )
 
 
-def _face_in_jax(face: Face, rhs: Levels, static: tuple[bool, bool]) -> tuple[Levels, Array]:
+def _face_in_jax(face: Face, rhs: Array, static: tuple[bool, bool]) -> tuple[Array, Array]:
     return on_face.solve_on_face(face, rhs, transpose=static[0], fixed=static[1])
 
 
-def _face_shapes(_: Face, rhs: Levels, __: Any) -> tuple[Levels, Any]:
-    return Levels(*map(_like, rhs)), _FLAG
+def _face_shapes(_: Face, rhs: Array, __: Any) -> tuple[Any, Any]:
+    return _like(rhs), _FLAG
 
 
-def _face_operands(batch_axes: int, face: Face, rhs: Levels, static: tuple[bool, bool]) -> Any:
+def _face_operands(batch_axes: int, face: Face, rhs: Array, static: tuple[bool, bool]) -> Any:
     operation = Operation.SOLVE_ON_FACE_TRANSPOSED if static[0] else Operation.SOLVE_ON_FACE
-    return arrange(operation, batch_axes=batch_axes, rhs_least=rhs.least, rhs_best=rhs.best, **face._asdict())
+    return arrange(operation, batch_axes=batch_axes, rhs=rhs, **face._asdict())
 
 
 def _system_in_jax(system: System, f: Array, g: Array, fixed: bool) -> Step:

@@ -26,7 +26,7 @@ class History(NamedTuple):
     Entries from `count` on repeat the last one, with a `step` of zero.
 
     Attributes:
-        x: the iterates.
+        x: the iterates. The long-step method's last one is the point that it finished on.
         tau: the barrier parameter τ; in the long-step method, the mean of slack times multiplier.
         primal_residual: the violation ‖(Ax − b, (Gx − h)₊)‖₂, which tends to χ.
         dual_residual: the norm of the first block of F_τ.
@@ -90,6 +90,9 @@ def _long_steps(problem: Problem, tol: Array | None, settings: Settings) -> tupl
         dual = jnp.where(sub.lb < sub.ub, sub.hessian(x) + sub.c + sub.C.rmv(y) + scatter(sub, z[1] - z[0])[0], 0)
         tau = ratio(jnp.sum(s * z), count(exists, s))
         centrality = norm(jnp.where(exists, s * z / tau - 1, 0))
+        # The step that ends the solve is recorded with its finish.
+        best, ended = after.best, (after.phase == phases.FINISHED) & after.best.exact & ~problem.smooth
+        x, dual = choose(ended, (best.x, jnp.where(best.side[: len(x)] == 0, best.at.slope, 0)), (x, dual))
         return after, (_entry(problem, x, tau, dual, centrality, after.leg.progress.length), going)
 
     start = varying(rounds.first_state(problem, tol, None, jnp.array(True)), problem)

@@ -86,6 +86,8 @@ def _report(raw: Data, own_x: Array, result: Result, settings: Settings) -> Solu
 
 def _residual(data: Data, x: Array, u: Array, result: Result) -> Array:
     """The norm of the violation. A norm has no derivative at zero, and rounding must not lend it one."""
+    if not len(u):
+        return jnp.zeros((), x.dtype)
     Cx, rows = data.C.mv(x), result.side[len(x) :]
     violation = lax.stop_gradient(beyond(Cx, data.lower, data.upper))
     yielding = (u != 0) | (jnp.abs(rows) == VIOLATED)
@@ -96,4 +98,4 @@ def _residual(data: Data, x: Array, u: Array, result: Result) -> Array:
     yielding &= violation != 0
     limit = jnp.where(yielding, jnp.where(violation > 0, data.upper, data.lower), 0)
     guide = norm(jnp.where(jnp.any(yielding), jnp.where(yielding, Cx - limit, 0), 1))
-    return follow(norm(violation), guide) if len(violation) else jnp.zeros((), x.dtype)
+    return follow(norm(violation), guide)

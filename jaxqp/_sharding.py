@@ -27,6 +27,10 @@ def call(function: Callable[..., T], *args: Any, **static: Any) -> T:
     """Call `function`, leaving to the compiler any mesh axes that the arguments' types make explicit."""
     meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(args) if isinstance(a, Array))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        # Both branches of a `where` are computed, and `debug_nans` would stop at a NaN in the one that is not taken.
+        with jax.disable_jit(False):
+            return call(function, *args, **static)
     if mesh is None:
         return function(*args, **static)
     with jax.sharding.use_abstract_mesh(mesh):

@@ -110,6 +110,10 @@ def _on_face(data, free, live, twice, units, weights):
         return v, ULPS * eps * np.abs(inverse) @ np.where(kept, np.abs(K) @ np.abs(v) + np.abs(side), 0)
 
     v, limit = solve(np.r_[np.where(free, 0, lb), 0 * d], np.r_[-c, d])
+    # Least squares with a residual is as sensitive as the square of the rows' condition number.
+    apart = np.abs(b[-1] - twice * b[0]) / row_unit[0] if twice else 0
+    square = np.linalg.cond((C * unit / row_unit[:, None]).astype(float)[np.ix_(live, free)]) ** 2
+    limit += ULPS * eps * apart * square * kept * np.r_[unit, square**0.5 * cost_unit / row_unit]
     w, w_limit = solve(0 * v, np.r_[weights, 0 * d])
     x, inequality = v[:n], np.arange(len(d)) >= len(b) - 1
     force, spread = K @ v + np.r_[c, -d], np.abs(K) @ (limit + ULPS * eps * np.abs(v))
@@ -129,7 +133,7 @@ def _on_face(data, free, live, twice, units, weights):
 
 
 def mistakes(known, gradient, solution):
-    """For each sample of a batch, whether a success has a wrong status or x, and whether an exact derivative is wrong."""
+    """For each sample of a batch, whether its status or x is false, and whether an exact derivative is wrong."""
     found = np.concatenate([gradient[name] for name in "cbh"], 1)
     wrong_x = ~(np.abs(solution.x - known.x) <= known.x_limit).all(1) | (solution.status != known.conflict)
     wrong_gradient = ~(np.abs(found - known.gradient) <= known.gradient_limit + 1e-30).all(1)

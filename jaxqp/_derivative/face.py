@@ -29,6 +29,9 @@ from jaxqp._sharding import varying
 from jaxqp._vectors import clamp, join, smallest_positive
 
 _PROBE_SWEEPS = 3
+_BEST, _CHECK, _LEAST = range(3)
+"""The turns of a solve. The second level goes first, since its factor tells whether the first is needed at all.
+A last turn solves it again with the first's du."""
 
 
 class Face(NamedTuple):
@@ -51,41 +54,59 @@ class Levels(NamedTuple):
     best: Array
 
 
+class _Turn(NamedTuple):
+    found: Levels
+    exact: Array
+    dependent: Array
+    """The hard rows that may depend on others."""
+    remains: Array
+    """What refinement left of the probe for them."""
+
+
 def irregular(length: int, dtype: np.dtype) -> Array:
-    """A fixed vector of entries near ±1, with no pattern that a problem would share."""
-    index = jnp.arange(length, dtype=dtype)
-    return jnp.cos(index * (0.7548776662 + 1e-3 * index) * np.pi + 0.3) + 0.1
+    """Entries between ½ and 1 in size, with no pattern that a problem would share."""
+    position = jnp.arange(length, dtype=dtype)
+    turns = position * (0.7548776662 + 0.0123456789 * (position % 1000)) + 0.3
+    fraction = turns - jnp.round(turns)
+    return fraction + jnp.where(fraction > 0, 0.5, -0.5)
 
 
 @functools.partial(jax.jit, static_argnames=("transpose", "fixed"))
-def solve_on_face(face: Face, rhs: Levels, *, transpose: bool, fixed: bool) -> tuple[Levels, Array]:
-    """The pseudo-inverse of the two levels, or of their transpose, applied to `rhs`; and whether that is exact."""
-    face, rhs = lax.optimization_barrier(varying((face, rhs), (face, rhs)))
+def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool) -> tuple[Array, Array]:
+    """The pseudo-inverse of the two levels, or of their transpose, applied to `Levels`; and whether it is exact."""
+    face, stacked = lax.optimization_barrier(varying((face, stacked), (face, stacked)))
+    rhs, kept = Levels(*stacked), join(face.free, face.live)[None]
     scaled, n = equilibrate(*finite((face.Q, face.C))), len(face.free)
+    rows = jnp.arange(len(rhs.best)) >= n
 
-    # The second level goes first, since its factor tells whether the first is needed at all.
-    def turn(k: Array, carry: tuple[Levels, Array, Array]) -> tuple[Levels, Array, Array]:
-        found, exact, dependent = carry
-        least = k == 1
-        coupled = jnp.where(least == transpose, jnp.where(least, found.best, found.least), 0).at[:n].set(0)
-        system, inward, outward = _level(scaled, face, least, dependent, fixed=fixed)
-        answer = refinement.solve(system, (jnp.where(least, rhs.least, rhs.best) + coupled) * inward)
+    def turn(k: Array, before: _Turn) -> _Turn:
+        found, least, checking = before.found, k == _LEAST, k == _CHECK
+        system, inward, outward = _level(scaled, face, least, before.dependent, fixed=fixed)
+        coupled = jnp.where(rows & (least == transpose), jnp.where(least, found.best, found.least), 0)
+        b = jnp.where(checking, before.remains, (jnp.where(least, rhs.least, rhs.best) + coupled) * inward)
+        answer = refinement.solve(system, b)
         v = clamp(answer.v * outward)
-        dependent = when(k == 0, lambda _: _dependent_rows(system) & face.hard, dependent)
-        return choose(least, found._replace(least=v), found._replace(best=v)), exact & answer.exact, dependent
+        after = before._replace(
+            found=choose(least, found._replace(least=v), found._replace(best=v)), exact=before.exact & answer.exact
+        )
+        # Rows that are only close leave a part of the probe too, but the full solve removes it.
+        after = choose(checking, before._replace(dependent=before.dependent & ~answer.consistent), after)
+        return when(k == _BEST, lambda turn: _probed(system, face.hard, turn), after)
 
-    start = varying(
-        (Levels(jnp.zeros_like(rhs.best), jnp.zeros_like(rhs.best)), jnp.array(True), jnp.ones_like(face.hard)), rhs
-    )
-    if not len(face.hard):
-        return turn(jnp.int32(0), start)[:2]
-    return repeat(lambda carry: jnp.any(carry[2]), turn, start, 2 if transpose else 3, fixed=fixed)[:2]
+    zero = jnp.zeros_like(rhs.best)
+    start = varying(_Turn(Levels(zero, zero), jnp.array(True), jnp.ones_like(face.hard), zero), rhs)
+    if len(face.hard):
+        last = repeat(lambda turn: jnp.any(turn.dependent), turn, start, _LEAST + (1 if transpose else 2), fixed=fixed)
+    else:
+        last = turn(jnp.int32(_BEST), start)
+    # A NaN from the user's own function must show.
+    return jnp.where(kept & jnp.any(kept & jnp.isnan(stacked)), jnp.nan, jnp.stack(last.found)), last.exact
 
 
 def _level(
     scaled: Equilibrated, face: Face, least: Array, dependent: Array, *, fixed: bool
 ) -> tuple[Factored, Array, Array]:
-    """A level's matrix in scaled units, the factors that take a right side there, and those that take the answer back."""
+    """A level's matrix in scaled units, and the factors that take a right side there and the answer back."""
     Q, Q_unit, C, rows, columns = scaled
     # The rounding of an independent row that is far smaller would drown the dependent ones, so its weight has a floor.
     lightest, eps = smallest_positive(jnp.where(dependent, rows, 0)), jnp.finfo(rows.dtype).eps
@@ -102,21 +123,16 @@ def _level(
     return refinement.factor(kkt, fixed=fixed), join(columns / cost, 1 / rows), join(columns, cost / rows)
 
 
-def _dependent_rows(system: Factored) -> Array:
-    """Those in which refinement leaves a part of an irregular right side for the rows."""
+def _probed(system: Factored, hard: Array, turn: _Turn) -> _Turn:
+    """Find the rows in which refinement leaves a part of an irregular right side."""
     kkt, limit = system.kkt, max(1e-4, 10 * system.eps**0.5)
-    rows = jnp.arange(len(system.units)) >= len(kkt.free)
 
-    def remains(r: Array) -> Array:
+    def left(r: Array) -> Array:
         return kkt.parts(~(jnp.abs(r) / system.units <= limit))[1]
 
-    r = kkt.masked(jnp.where(rows, irregular(len(rows), system.units.dtype) * system.units, 0))
-    return remains(
-        repeat(
-            lambda r: jnp.any(remains(r)),
-            lambda _, r: r - kkt.product(system.inverse(r)),
-            r,
-            _PROBE_SWEEPS,
-            fixed=system.fixed,
-        )
-    )
+    def sweep(_: Array, r: Array) -> Array:
+        return r - kkt.product(system.inverse(r))
+
+    r = kkt.masked(join(jnp.zeros_like(kkt.diagonal), irregular(len(hard), system.units.dtype)) * system.units)
+    r = repeat(lambda r: jnp.any(left(r)), sweep, r, _PROBE_SWEEPS, fixed=system.fixed)
+    return turn._replace(dependent=left(r) & hard, remains=r)

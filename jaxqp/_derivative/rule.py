@@ -83,7 +83,7 @@ def _rule(settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...
     constant = lax.stop_gradient(face._replace(Q=raw.Q, C=raw.C))
     least, best = _solve(settings, face, constant, r)
     # The gradient of an irregular function of x stands for all others.
-    probe = Levels(jnp.zeros_like(best), join(irregular(n, best.dtype), jnp.zeros_like(dy)))
+    probe = jnp.stack([jnp.zeros_like(best), join(irregular(n, best.dtype), jnp.zeros_like(dy))])
     exact = _engine.solve_on_face(constant, probe, settings, transpose=True)[1]
     return (root, exact), (Root(dx - best[:n], dy - best[n:], -least[n:]), zero_from_primal(exact, symbolic_zeros=True))
 
@@ -107,16 +107,12 @@ _plus_change.defjvp(_plus_change_rule, symbolic_zeros=True)
 
 def _solve(settings: Settings, face: Face, constant: Face, r: Levels) -> Levels:
     """The engine's solve, in a form that JAX can transpose and differentiate."""
-    mask = jnp.stack([join(face.free, face.hard), join(face.free, face.live)])
 
     def apply(v: Array) -> Array:
         return jnp.stack(product(face, Levels(*v)))
 
     def solve(transpose: bool, _: Any, b: Array) -> Array:
-        b = jnp.where(mask, b, 0)
-        v = _engine.solve_on_face(constant, Levels(*b), settings, transpose=transpose)[0]
-        # A NaN from the user's own function must show.
-        return jnp.where(mask & jnp.any(jnp.isnan(b)), jnp.nan, jnp.stack(v))
+        return _engine.solve_on_face(constant, b, settings, transpose=transpose)[0]
 
     forward, backward = functools.partial(solve, False), functools.partial(solve, True)
     return Levels(*lax.custom_linear_solve(apply, varying(jnp.stack(r), face), forward, backward))

@@ -91,7 +91,7 @@ def read(given: Arguments) -> Arguments:
             raise TypeError(f"{name} must be a dense vector: only Q, A and G may be sparse or an Operator.")
         return as_matrix(name, value, dtype)
 
-    return Arguments._make(v if v is None else convert(name, v) for name, v in zip(given._fields, given, strict=True))
+    return Arguments(*[v if v is None else convert(name, v) for name, v in zip(given._fields, given, strict=True)])
 
 
 def _check_pair(name: str, value: Any, partner: str, other: Any) -> None:

@@ -15,7 +15,7 @@ from jaxqp._linear.matrices import Dense, Diagonal, Rows
 
 TARGET = "jaxqp"
 VARIANTS = ("generic", "avx2", "avx512")
-_CURE = "To get it, install GCC or Clang, and then jaxqp again with `pip install --force-reinstall --no-deps --no-cache-dir`."
+_CURE = "To get it, install GCC or Clang, and reinstall jaxqp with pip's --force-reinstall and --no-cache-dir."
 
 
 @functools.cache

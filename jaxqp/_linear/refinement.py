@@ -19,6 +19,8 @@ from jaxqp._vectors import denoise, geometric_mean, join, largest, power_of_two,
 
 _SWEEPS = 6
 _DIRECTIONS, _RESTARTS = 16, 3
+_GAIN = 0.3
+"""A restart has to shrink the residual by this factor to earn another."""
 _NULL = 32.0
 """A direction is null if the matrix shrinks it to this many eps."""
 _PROXIMAL = 0.5
@@ -114,19 +116,22 @@ def solve(system: Factored, b: Array, allowance: Array | float = 0.0) -> Answer:
     swept = repeat(unmet, sweep, (zero, zero, b, zero), _SWEEPS, fixed=system.fixed)
 
     def restart(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        v = carry[0] + _minimal_residual(system, *carry[1:])
-        return v, *residual(v)
+        v = carry[1] + _minimal_residual(system, *carry[2:])
+        r, limit = residual(v)
+        before, after = (largest(jnp.abs(part) / system.units) for part in (carry[2], r))
+        return after < _GAIN * before, v, r, limit
 
     def rescue(_: Answer) -> Answer:
         v, increment, *missed = swept
-        singular = _is_null(system, increment)
+        singular = _is_null(system, _remainder(system, increment))
         slow = unmet(swept) & ~singular
-        krylov = repeat(lambda carry: slow & unmet(carry), restart, (v, *missed), _RESTARTS, fixed=system.fixed)
-        sound = slow & jnp.all(jnp.isfinite(krylov[0])) & ~_is_null(system, krylov[0] - v)
+        krylov = repeat(lambda c: c[0] & unmet(c), restart, (slow, v, *missed), _RESTARTS, fixed=system.fixed)
+        sound = slow & jnp.all(jnp.isfinite(krylov[1])) & ~_is_null(system, krylov[1] - v)
         # What is out of range adds the same increment in every sweep, while the rest converges.
-        v = jnp.where(sound, krylov[0], _without_null(system, v - _SWEEPS * increment))
+        # Its rounding is large too, so what is null is then removed twice.
+        v = lax.fori_loop(0, 2, lambda _, v: v - _remainder(system, v), v - _SWEEPS * increment)
         consistent = sound & ~unmet(krylov)
-        return Answer(v, consistent, consistent | singular)
+        return Answer(jnp.where(sound, krylov[1], v), consistent, consistent | singular)
 
     v, consistent, exact = when(unmet(swept), rescue, Answer(swept[0], ~unmet(swept), ~unmet(swept)))
     finite = jnp.all(jnp.isfinite(v))
@@ -154,13 +159,9 @@ def _is_null(system: Factored, v: Array) -> Array:
     return (largest(jnp.abs(across) / system.units) <= noise) & (curved <= noise * (uncancelled / 8 + noise))
 
 
-def _without_null(system: Factored, v: Array) -> Array:
-    """v, less the part that refinement towards zero cannot remove. Twice, since the first time leaves its rounding."""
-
-    def sweep(_: Array, left: Array) -> Array:
-        return left - system.inverse(system.kkt.product(left))
-
-    return lax.fori_loop(0, 2, lambda _, v: v - lax.fori_loop(0, _SWEEPS // 2, sweep, v), v)
+def _remainder(system: Factored, v: Array) -> Array:
+    """The part of v that refinement towards zero does not remove."""
+    return lax.fori_loop(0, _SWEEPS // 2, lambda _, v: v - system.inverse(system.kkt.product(v)), v)
 
 
 def _minimal_residual(system: Factored, r: Array, limit: Array) -> Array:

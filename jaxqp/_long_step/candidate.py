@@ -31,7 +31,7 @@ class Candidate(NamedTuple):
 
     def beats(self, other: "Candidate") -> Array:
         tie = jnp.where(
-            self.grade == FAILING, self.verdict.score < other.verdict.score, self.verdict.error < other.verdict.error
+            self.grade >= ROUNDED, self.verdict.score < other.verdict.score, self.verdict.error < other.verdict.error
         )
         return (self.grade < other.grade) | ((self.grade == other.grade) & tie)
 

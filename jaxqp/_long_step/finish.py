@@ -6,15 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqp._certificate import NOISE, Evaluation, errors_at, evaluate, worst_error
-from jaxqp._control import choose, repeat
+from jaxqp._control import repeat
 from jaxqp._linear import refinement
 from jaxqp._linear.refinement import Kkt
 from jaxqp._long_step.point import scatter
 from jaxqp._problem.problem import Problem
 from jaxqp._result import LOWER, UPPER, VIOLATED
-from jaxqp._vectors import count, join, largest
+from jaxqp._vectors import count, denoise, join, largest
 
 _TRIES = 4
+_FEW_SWAPS, _SWAP_SHARE = 10, 0.02
+"""A face is worth correcting if no more than these few of its sides, plus this share of all, are wrong."""
 _ALLOWANCE = 1 / 16
 """The linear solve may miss by this share of an equation's rounding."""
 
@@ -58,7 +60,9 @@ def finish(problem: Problem, x: Array, y: Array, side: Array, wanted: Array, *, 
         promising = jnp.where(settled, (swaps == 0) & consistent & ~holds, swaps <= before.swaps + 1)
         return _Try(Finish(x, y, before.side, settled), side, swaps, promising)
 
-    first = _Try(Finish(x, y, side, jnp.array(False)), side, jnp.full((), jnp.inf, x.dtype), wanted)
+    first = _Try(
+        Finish(x, y, side, jnp.array(False)), side, jnp.full((), _FEW_SWAPS + _SWAP_SHARE * len(side), x.dtype), wanted
+    )
     x, y, side, settled = repeat(lambda tried: tried.going, attempt, first, _TRIES, fixed=fixed).finish
     return Finish(jnp.clip(x, problem.lb, problem.ub), _admissible(problem, y, side[len(x) :]), side, settled)
 
@@ -77,12 +81,8 @@ def _solve_on(problem: Problem, x: Array, y: Array, side: Array, *, fixed: bool)
     at = evaluate(problem, x, y)
     residual = join(-at.slope, jnp.where(rows > 0, problem.upper, problem.lower) - at.position)
     kkt = Kkt(problem.Q, problem.curvature, jnp.zeros_like(x), problem.C, problem.omega, free, live)
-    # Least squares passes an error in the slope on to x times the *square* of the rows' condition number.
-    share = jnp.where(
-        jnp.all(problem.c == 0) & (problem.curvature == 0),
-        problem.eps**0.5,
-        jnp.full_like(problem.curvature, min(1, 1e-9 / problem.eps)),
-    )
+    # In float32, the rounding of a large multiplier is more than a slope may miss by.
+    share = 1 / 128 if x.dtype == jnp.float32 else 1
     allowance = _ALLOWANCE * problem.eps * join(share * at.slope_terms, at.row_terms)
     answer = refinement.solve(refinement.factor(kkt, fixed=fixed), residual, allowance)
     dx, dy = kkt.parts(answer.v)
@@ -90,10 +90,8 @@ def _solve_on(problem: Problem, x: Array, y: Array, side: Array, *, fixed: bool)
 
 
 def _moved(value: Array, change: Array, moving: Array, eps: float) -> Array:
-    """value + change. If all that is left is the rounding of the change, it is zero, which has no terms to judge by."""
-    after = value + change
-    vanished = largest(jnp.where(moving, jnp.abs(after), 0)) <= 4 * NOISE * eps * largest(jnp.abs(change))
-    return choose(vanished & moving, jnp.zeros_like(after), after)
+    """value + change. An entry that is only the rounding of the change is zero, which has no terms to judge by."""
+    return jnp.where(moving, denoise(value + change, NOISE * eps * largest(jnp.abs(change))), value)
 
 
 def _corrected(problem: Problem, x: Array, y: Array, at: Evaluation, side: Array) -> Array:

@@ -25,6 +25,8 @@ DIRECT, LEAST, SHIFTED, FINISHED = range(4)
 
 _EVEN = 8.0
 """At first, rows count in LEAST as if none were more than this many times smaller than the largest."""
+_NEGLIGIBLE = 1e-3
+"""A conflict below this share of tol is left to the tolerance. Its multipliers would be huge."""
 
 
 class Conflict(NamedTuple):
@@ -37,13 +39,14 @@ class Conflict(NamedTuple):
     """Cᵀy for the pinned variables."""
     limits: tuple[Array, Array, Array, Array]
     """lower, upper, lb and ub for SHIFTED."""
+    shift_terms: Array
     doubt: Array
     """A bound on the error in u, in the user's units. It is zero if LEAST was finished."""
 
 
 def no_conflict(problem: Problem) -> Conflict:
     none, limits = jnp.zeros_like(problem.omega), (problem.lower, problem.upper, problem.lb, problem.ub)
-    return Conflict(none, none, jnp.zeros_like(problem.c), limits, jnp.zeros_like(problem.curvature))
+    return Conflict(none, none, jnp.zeros_like(problem.c), limits, none, jnp.zeros_like(problem.curvature))
 
 
 def first_floor(problem: Problem) -> Array:
@@ -57,7 +60,8 @@ def first_floor(problem: Problem) -> Array:
 
 
 def lowered_floor(problem: Problem, floor: Array, u: Array) -> Array:
-    return jnp.minimum(floor, smallest_positive(jnp.where(u != 0, problem.units.rows, 0)))
+    noise = problem.eps**0.75 * largest(jnp.abs(u))
+    return jnp.minimum(floor, smallest_positive(jnp.where(jnp.abs(u) > noise, problem.units.rows, 0)))
 
 
 def subproblem(problem: Problem, phase: Array, floor: Array, conflict: Conflict) -> Problem:
@@ -73,15 +77,23 @@ def subproblem(problem: Problem, phase: Array, floor: Array, conflict: Conflict)
         omega=jnp.where(least, jnp.clip(floor / problem.units.rows, problem.eps, 1) ** 2, problem.omega),
         tau=None if problem.tau is None else jnp.where(least, 0, problem.tau),
         units=Units(*(jnp.where(least, 1, unit) for unit in problem.units)),
+        shift_terms=conflict.shift_terms,
     )
 
 
-def conflict_of(problem: Problem, least: Problem, found: Candidate, point: Point, floor: Array) -> Conflict:
+def conflict_of(
+    problem: Problem, least: Problem, found: Candidate, point: Point, floor: Array, tol: Array | None
+) -> Conflict:
     """Read the least violation off LEAST's best point, and pin what it holds."""
     x, y, at, noise = found.x, found.y, found.at, NOISE * problem.eps
     Cx = at.position + least.omega * y
     u = denoise(beyond(Cx, least.lower, least.upper), noise * at.row_terms)
-    conflicting = jnp.any(u != 0)
+    doubt = jnp.where(found.verdict.error > 1, jnp.sqrt(2 * found.verdict.certificate.gap), 0)
+    conflicting = jnp.sum(u * u / least.omega) > (2 * doubt) ** 2
+    if tol is not None:
+        conflicting &= norm(u * problem.units.rows) > _NEGLIGIBLE * tol
+    u = jnp.where(conflicting, u, 0)
+
     # A multiplier is its row's violation over ω, and so is its rounding.
     unsure = at.slope_terms + problem.C.absolute().rmv(jnp.where(y != 0, at.row_terms / least.omega, 0))
     pull = denoise(at.slope, noise * unsure / 4)
@@ -92,8 +104,12 @@ def conflict_of(problem: Problem, least: Problem, found: Candidate, point: Point
     limits = (lower, upper, lb, ub)
     if problem.tau is not None:
         limits = _without_interior(problem, least, point, limits)
-    doubt = jnp.where(conflicting & (found.verdict.error > 1), jnp.sqrt(2 * found.verdict.certificate.gap) * floor, 0)
-    return Conflict(u, jnp.where(conflicting, y, 0), pull, limits, doubt)
+    # A moved limit may be only rounding, which passes on to the rows that have no limit but zero to judge by.
+    blurred = (u != 0) | (problem.lower == 0) | (problem.upper == 0)
+    shift_terms = jnp.where(blurred, largest(jnp.where(u != 0, at.row_terms, 0)), 0)
+    return Conflict(
+        u, jnp.where(conflicting, y, 0), pull, limits, shift_terms, jnp.where(conflicting, doubt * floor, 0)
+    )
 
 
 def _without_interior(

@@ -21,6 +21,8 @@ from jaxqp._vectors import join
 
 _FIRST_TAU = 0.2
 """τ at a cold start, relative to the typical cost."""
+_FIRST_FORCE = 30.0
+"""A soft row starts with a multiplier of at most this many typical slopes. A stiffer one starts as a hard row does."""
 _STEEP = 100.0
 """A variable starts at a near bound if its slope is this many times the typical one."""
 
@@ -73,8 +75,8 @@ def assemble(problem: Problem, x: Array, y: Array, s: Array, z: Array) -> Point:
     return Point(x, jnp.where(problem.lower == problem.upper, y, scatter(problem, z[1] - z[0])[1]), s, z)
 
 
-def cold_point(problem: Problem, centre: Array, depth: Array) -> Point:
-    """A centred point near `centre`, and `depth` inside each limit.
+def cold_point(problem: Problem, centre: Array, depth: Array, slope: Array) -> Point:
+    """A centred point near `centre`, and `depth` inside each limit, for a cost with this typical `slope`.
 
     As in the paper, a soft row starts with its own multiplier, and with τ large enough to outweigh it.
     """
@@ -82,8 +84,9 @@ def cold_point(problem: Problem, centre: Array, depth: Array) -> Point:
     x = jnp.maximum(jnp.minimum(jnp.maximum(centre, problem.lb + margin), problem.ub - margin), problem.lb)
     v = problem.C.mv(x)
     y = jnp.where(problem.omega > 0, beyond(v, problem.lower, problem.upper) / problem.omega, 0)
-    y = jnp.clip(y, -0.5 * problem.cap, 0.5 * problem.cap)
-    tau = depth * _FIRST_TAU * jnp.maximum(jnp.sqrt(jnp.sum(y * y) / len(x)), 1)
+    most = jnp.minimum(0.5 * problem.cap, _FIRST_FORCE * slope)
+    y = jnp.clip(y, -most, most)
+    tau = depth * _FIRST_TAU * jnp.maximum(jnp.sqrt(jnp.sum(y * y) / len(x)), slope)
     tau = tau if problem.tau is None else jnp.maximum(tau, problem.tau)
 
     row_margin = jnp.minimum(jnp.maximum(depth, 2 * tau / problem.cap), 0.5 * problem.upper - 0.5 * problem.lower)

@@ -89,6 +89,6 @@ def _point(data: Data, problem: Problem, state: rounds.State) -> tuple[Root, Arr
 
 
 def _pressed_side(side: Array, lower: Array, upper: Array, own_lower: Array, own_upper: Array, force: Array) -> Array:
-    """Where the last phase had equal limits, the user's limit that holds. Of two equal ones, that which `force` presses on."""
+    """Where the last phase had equal limits, the user's limit that holds; of two equal ones, the one under `force`."""
     at_upper = jnp.where(own_lower == own_upper, force > 0, upper >= own_upper)
     return jnp.where((lower == upper) & (jnp.abs(side) == 1), jnp.where(at_upper, UPPER, jnp.int32(LOWER)), side)

@@ -10,9 +10,9 @@ from jaxqp._control import choose
 from jaxqp._linear import backends
 from jaxqp._linear.system import System
 from jaxqp._long_step.point import Point, assemble, existing, gather, scatter, sides, slacks
-from jaxqp._problem.problem import Problem, beyond
+from jaxqp._problem.problem import Problem
 from jaxqp._problem.scaling import downhill
-from jaxqp._vectors import count, largest
+from jaxqp._vectors import count, denoise, largest
 
 _MARGIN = 0.03
 """A step stops short of the boundary by this fraction of the predictor's reduction of τ."""
@@ -20,18 +20,26 @@ _SMOOTH_MARGIN = 0.2
 """The same at the level of a smoothing τ, below which no product should fall far."""
 _TRUST = 4.0
 """The corrector fades out as the predictor's step falls below 1 / this, where it would only mislead."""
-_PROXIMAL = 1e-3
-"""A move of x by its own size costs this share of τ, so that no barrier drives it off to infinity."""
+_PROXIMAL = 0.1
+"""A move of x by the scale of its start costs this share of τ, so that no barrier drives it off to infinity."""
+_FASTEST_FALL, _FASTEST_RISE = 30.0, 10.0
+"""The most that the rows' regularisation changes in a step."""
 _FAR = 1e3
 """In the test for a conflict, a bound counts as at most this many times the size of x away."""
+_SUSPICION = 10.0
+"""Steps that crawl are a sign of conflict in themselves, so the test then asks for this many times less."""
+CRAWL = 0.1
+"""A step shorter than this crawls."""
 
 
 class Walk(NamedTuple):
     """What one step leaves for the next."""
 
     point: Point
+    scale: Array
+    """That of x at the start."""
     damping: Array
-    """A factor on the regularisation of the rows, which shrinks while they lag."""
+    """A factor on the regularisation of the rows."""
     settled: Array
     """Whether sᵀz is most of the gap, so that a step which raises it gains nothing."""
 
@@ -48,6 +56,10 @@ class Progress(NamedTuple):
     conflict: Array
     """Whether the multipliers show that the hard rows cannot all hold."""
     converged: Array
+    move: Array
+    """The largest change in x that a full step would have made."""
+    force: Array
+    """The largest y that it would have reached."""
 
 
 class _Residuals(NamedTuple):
@@ -88,7 +100,7 @@ def step(problem: Problem, walk: Walk, *, fixed: bool) -> tuple[Walk, Progress]:
     products = jnp.sum(after.s * after.z)
     leak = jnp.maximum(regularisation.delta - problem.omega, 0) * corrector.y
     gap = jnp.sum(jnp.abs(after.s * after.z - target)) + _infeasibility(problem, after, residuals, length, leak)
-    damping = _damping(problem, walk, residuals, regularisation, corrector, leak, tau)
+    damping = _next_damping(problem, walk, regularisation.delta, corrector, leak)
 
     sound = jnp.isfinite(gap + jnp.sum(jnp.abs(x)))
     progress = Progress(
@@ -96,10 +108,12 @@ def step(problem: Problem, walk: Walk, *, fixed: bool) -> tuple[Walk, Progress]:
         tau=jnp.where(sound, products / jnp.maximum(count(exists, s), 1), tau),
         gap=jnp.where(sound, gap, jnp.inf),
         cost=jnp.sum(jnp.abs(point.x - problem.origin) * (jnp.abs(residuals.Qx) + jnp.abs(residuals.Cy))),
-        conflict=_shows_conflict(problem, point, residuals, regularisation.size),
+        conflict=_shows_conflict(problem, point, residuals, regularisation.size, length < CRAWL),
         converged=converged,
+        move=largest(jnp.abs(corrector.x)),
+        force=largest(jnp.abs(point.y + corrector.y)),
     )
-    return choose(sound, Walk(after, damping, gap < 2 * products), walk), progress
+    return choose(sound, Walk(after, walk.scale, damping, gap < 2 * products), walk), progress
 
 
 def _residuals(problem: Problem, point: Point, exists: Array) -> _Residuals:
@@ -109,7 +123,9 @@ def _residuals(problem: Problem, point: Point, exists: Array) -> _Residuals:
     v = Cx - problem.omega * y - t
     dual = jnp.where(problem.lb < problem.ub, Qx + (problem.c + z_box) + Cy, 0)
     equalities = jnp.where(problem.lower == problem.upper, v - problem.lower, 0)
-    return _Residuals(dual, equalities, jnp.where(exists, slacks(problem, gather(problem, x, v, y)) - s, 0), Qx, Cx, Cy)
+    quantities = gather(problem, x, v, y)
+    off_slack = denoise(slacks(problem, quantities) - s, 2 * problem.eps * jnp.abs(quantities)[None])
+    return _Residuals(dual, equalities, jnp.where(exists, off_slack, 0), Qx, Cx, Cy)
 
 
 def _regularisation(problem: Problem, walk: Walk, tau: Array) -> _Regularisation:
@@ -121,7 +137,7 @@ def _regularisation(problem: Problem, walk: Walk, tau: Array) -> _Regularisation
     )
     stiffness = jnp.where(stiffness > eps**4, stiffness, 1)
     nominal = backends.least_compliance(problem.Q, problem.C, eps) / jnp.minimum(stiffness, 1)
-    rho = _PROXIMAL * tau / (size + 1) ** 2 + eps**0.75 * jnp.minimum(stiffness, 1) / (1 + moved) ** 2
+    rho = _PROXIMAL * tau / walk.scale**2 + eps**0.75 * jnp.minimum(stiffness, 1) / (1 + moved) ** 2
     return _Regularisation(rho, jnp.maximum(walk.damping * nominal, 4 * eps / stiffness), size)
 
 
@@ -144,7 +160,11 @@ def _factor(
         e_x, e_v, e_y = scatter(problem, push[1] - push[0])
         dx, dy, converged = solve(-r.dual - e_x, e_y - jnp.where(equal, r.equalities, e_v / on_v))
         ds = jnp.where(exists, sides(gather(problem, dx, (dy - e_v) / on_v, dy)) + r.slacks, 0)
-        return Point(dx, dy, ds, jnp.where(exists, (change - z * ds) / s, 0)), jnp.asarray(converged)
+        dz = jnp.where(exists, (change - z * ds) / s, 0)
+        # A slack far below its residual is lost in the sum above, so the row's dy has the last word.
+        missed = dy - scatter(problem, dz[1] - dz[0])[1]
+        mended = jnp.where(exists, sides(gather(problem, 0 * dx, missed / on_v, 0 * dy)), 0)
+        return Point(dx, dy, ds + mended, dz - z / s * mended), jnp.asarray(converged)
 
     return direction
 
@@ -185,25 +205,20 @@ def _infeasibility(problem: Problem, after: Point, r: _Residuals, length: Array,
     return (1 - length) * left + length * jnp.sum(jnp.abs(leak * after.y))
 
 
-def _damping(
-    problem: Problem, walk: Walk, r: _Residuals, regularisation: _Regularisation, d: Point, leak: Array, tau: Array
-) -> Array:
-    """The rows lag if what their regularisation leaks is large against their residual, and against τ."""
-    near = scatter(problem, walk.point.s)[1] <= regularisation.size
-    residual = jnp.maximum(
-        largest(jnp.abs(r.equalities)), largest(jnp.where(near, jnp.abs(scatter(problem, r.slacks)[1]), 0))
-    )
+def _next_damping(problem: Problem, walk: Walk, delta: Array, d: Point, leak: Array) -> Array:
+    """The rows' regularisation δ leaks δ·dy into them, and costs eps/δ times dx in the gradient. Balance the two."""
     noise = 10 * problem.eps * largest(jnp.abs(walk.point.x))
-    lag = largest(jnp.minimum(jnp.abs(leak) / (0.1 * residual + noise), jnp.abs(leak * d.y) / tau))
-    factor = jnp.where(lag > 1, 0.1, jnp.where(lag < 0.01, 10, jnp.ones_like(lag)))
+    balanced = problem.eps**0.5 * jnp.maximum(largest(jnp.abs(d.x)), noise) / largest(jnp.abs(d.y))
+    least = jnp.where(largest(jnp.abs(leak)) > noise, 1 / _FASTEST_FALL, jnp.ones_like(delta))
+    factor = jnp.clip(jnp.nan_to_num(balanced / delta, nan=1), least, _FASTEST_RISE)
     return jnp.clip(walk.damping * factor, problem.eps**2, 1)
 
 
-def _shows_conflict(problem: Problem, point: Point, r: _Residuals, size: Array) -> Array:
+def _shows_conflict(problem: Problem, point: Point, r: _Residuals, size: Array, crawling: Array) -> Array:
     """Farkas's test: along y, the rows miss their limits by more than any move of x could make up."""
-    y = point.y
+    y, leniency = point.y, jnp.where(crawling, 1 / _SUSPICION, jnp.ones_like(size))
     miss = jnp.where(y == 0, 0, y * (r.Cx - jnp.where(y > 0, problem.upper, problem.lower)))
     miss = 0.9 * jnp.sum(miss) - 10 * problem.eps * largest(jnp.abs(point.x)) * jnp.sum(jnp.abs(y))
-    escape = jnp.sum(jnp.abs(r.Cy) * jnp.minimum(downhill(problem, point.x, r.Cy), _FAR * (size + 1)))
+    escape = jnp.sum(jnp.abs(r.Cy) * jnp.minimum(downhill(problem, point.x, r.Cy), leniency**2 * _FAR * (size + 1)))
     hard, others = (largest(jnp.where(rows, jnp.abs(y), 0)) for rows in (problem.hard, ~problem.hard))
-    return (miss > escape) & (hard > _FAR * others) & jnp.any(beyond(r.Cx, problem.lower, problem.upper) != 0)
+    return (miss > leniency * escape) & (hard > _FAR * others)

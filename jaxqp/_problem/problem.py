@@ -48,6 +48,8 @@ class Problem(NamedTuple):
     tau: Array | None
     """The smoothing."""
     units: Units
+    shift_terms: Array | float = 0.0
+    """The size of the terms that went into limits that were moved."""
 
     @property
     def eps(self) -> float:

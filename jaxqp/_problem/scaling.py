@@ -6,13 +6,16 @@ These are guesses from the data. They choose the starting point; no tolerance de
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqp._control import repeat
 from jaxqp._linear.matrices import Matrix, Rows
 from jaxqp._problem.problem import Data, Problem, Units, beyond
+from jaxqp._sharding import varying
 from jaxqp._vectors import clamp, count, geometric_mean, join, largest, power_of_two, smallest_positive
 
-_PASSES = 3
+_PASSES, _SETTLED = 10, 1.7
+"""The column scales are final after that many passes, or once none changes by more than this factor."""
 _OUTLIER = 1e3
 """A cost that presses a variable against a near bound counts for at most this many times the least cost."""
 NEAR = 10.0
@@ -50,20 +53,25 @@ def _column_scales(diagonal: Array, C: Rows) -> Array:
     limit, ones = float(jnp.finfo(diagonal.dtype).max) ** 0.25, jnp.ones_like(diagonal)
     root = jnp.sqrt(jnp.maximum(diagonal, 0))
     root = root / geometric_mean(root, 1)
-    known = [(M.absolute(), pattern, M.shape[0]) for M in C.blocks() if (pattern := M.pattern()) is not None]
-    entries = sum((pattern.rmv(jnp.ones(m, root.dtype)) for _, pattern, m in known), 0 * root)
-    blocks = [(M, pattern.mv(ones)) for M, pattern, _ in known]
-    sources = (entries > 0).astype(root.dtype) + (root > 0).astype(root.dtype)
+    # A lone entry in a row says nothing of its column.
+    known = [(M.absolute(), pattern) for M in C.blocks() if (pattern := M.pattern()) is not None]
+    lengths = [jnp.where(pattern.mv(ones) > 1, pattern.mv(ones), 0) for _, pattern in known]
+    entries = sum(
+        (pattern.rmv(jnp.sign(length)) for (_, pattern), length in zip(known, lengths, strict=True)), 0 * root
+    )
+    sources = jnp.sign(entries) + jnp.sign(root)
 
-    def balance(scales: Array, _: None) -> tuple[Array, None]:
-        sums = 0 * root
-        for M, lengths in blocks:
-            rows = M.mv(scales)
-            sums += M.rmv(jnp.where(rows > 0, lengths / rows, 0))
+    def balance(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        before, sums = carry[1], 0 * root
+        for (M, _pattern), length in zip(known, lengths, strict=True):
+            rows = M.mv(before)
+            sums += M.rmv(jnp.where(rows > 0, length / rows, 0))
         size = sums / jnp.maximum(entries, 1) + root
-        return jnp.where(size > 0, jnp.clip(sources / size, 1 / limit, limit), 1), None
+        scales = jnp.where(size > 0, jnp.clip(sources / size, 1 / limit, limit), 1)
+        return jnp.any((scales > _SETTLED * before) | (before > _SETTLED * scales)), scales
 
-    return power_of_two(2**0.5 * lax.scan(balance, ones + 0 * entries, length=_PASSES)[0])
+    start = varying((jnp.array(True), ones), sources)
+    return power_of_two(2**0.5 * repeat(lambda carry: carry[0], balance, start, _PASSES, fixed=True)[1])
 
 
 def normalise(data: Data) -> Problem:
@@ -117,14 +125,22 @@ def _length(p: Problem, gradient: Array) -> Array:
     """About how far the rows or the cost move x from the origin. Too long costs fewer steps than too short."""
     origin, position = p.origin, p.C.mv(p.origin)
     room = jnp.maximum(p.ub - origin, origin - p.lb)
-    slacks = join(p.upper - position, position - p.lower)
+    # In the user's units, a distance near eps is a zero that was computed.
+    real_room, *slacks = (
+        jnp.where(distance * unit > 100 * p.eps, distance, 0)
+        for distance, unit in (
+            (room, p.units.x),
+            (p.upper - position, p.units.rows),
+            (position - p.lower, p.units.rows),
+        )
+    )
     needed = jnp.minimum(largest(jnp.abs(beyond(position, p.lower, p.upper))), largest(room))
     stiffness = p.curvature * p.Q.diagonal()
     drawn = jnp.where(stiffness > 0, jnp.minimum(jnp.abs(gradient) / stiffness, downhill(p, origin, gradient)), 0)
-    drawn = jnp.minimum(largest(drawn), geometric_mean(slacks, jnp.inf))
-    # A limit alone may be a stand-in for infinity, so it counts only up to 1 in the user's units, unless nothing else does.
-    nearest, length = smallest_positive(join(room, slacks)), jnp.maximum(needed, drawn)
-    trusted = jnp.minimum(nearest, 1 / largest(p.units.x))
+    drawn = jnp.minimum(largest(drawn), geometric_mean(join(*slacks), jnp.inf))
+    # A limit may be a stand-in for infinity, so it counts only up to 1 in the user's units, unless nothing else does.
+    nearest, length = smallest_positive(join(real_room, *slacks)), jnp.maximum(needed, drawn)
+    trusted = jnp.minimum(nearest, 1 / geometric_mean(p.units.x, 1))
     length = jnp.maximum(length, jnp.where(nearest < jnp.inf, jnp.where(length > 0, trusted, nearest), 0))
     limit = float(jnp.finfo(length.dtype).max) ** 0.25
     return power_of_two(jnp.where(length > 0, jnp.clip(1.5 * length, 1 / limit, limit), 1))

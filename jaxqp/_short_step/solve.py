@@ -110,5 +110,5 @@ def _distance(data: Data, x: Array, witness: Result, settings: Settings) -> Arra
     """x − witness, without the part along which all points are equally good."""
     face, step = face_of(data, witness, witness.root, jnp.array(True)), x - witness.root.x
     v = join(step, jnp.zeros_like(data.upper))
-    image = product(face, Levels(0 * v, v))._replace(least=0 * v)
-    return jnp.where(face.free, _engine.solve_on_face(face, image, settings, transpose=False)[0].best[: len(x)], step)
+    image = jnp.stack([0 * v, product(face, Levels(0 * v, v)).best])
+    return jnp.where(face.free, _engine.solve_on_face(face, image, settings, transpose=False)[0][1, : len(x)], step)

@@ -97,7 +97,8 @@ Indices find_supernodes(const Indices& parent, const Indices& heights, Eliminati
   Indices owner(parent.size());
   for (int32_t column = 0; column < static_cast<int32_t>(parent.size()); ++column) {
     const bool nested = column > 0 && parent[column - 1] == column && heights[column - 1] == heights[column] + 1;
-    if (!nested || e.supernodes.back().width == kWidestSupernode) e.supernodes.push_back({column, 0, heights[column], 0, 0, 0, 0});
+    if (!nested || e.supernodes.back().width == kWidestSupernode)
+      e.supernodes.push_back({column, 0, heights[column], 0, 0, 0, 0});
     ++e.supernodes.back().width;
     owner[column] = static_cast<int32_t>(e.supernodes.size()) - 1;
   }
@@ -169,7 +170,8 @@ bool eliminate(int32_t size, const Edges& edges, Elimination& e) {
     const auto [column, row] = std::minmax(e.place[a], e.place[b]);
     const Supernode& node = e.supernodes[owner[column]];
     const int32_t* rows = e.rows.data() + node.rows;
-    return static_cast<int32_t>(node.values + int64_t{column - node.first} * node.height + (std::lower_bound(rows, rows + node.height, row) - rows));
+    return static_cast<int32_t>(node.values + int64_t{column - node.first} * node.height +
+                                (std::lower_bound(rows, rows + node.height, row) - rows));
   };
   for (int32_t k = 0; k < size; ++k) e.diagonal_at.push_back(locate(k, k));
   for (const auto& [a, b] : edges) e.edge_at.push_back(locate(a, b));
@@ -178,7 +180,8 @@ bool eliminate(int32_t size, const Edges& edges, Elimination& e) {
 
 void add_edges(const Pattern& pattern, int32_t offset, Edges& edges) {
   for (int32_t row = 0; row + 1 < static_cast<int32_t>(pattern.starts.size()); ++row) {
-    for (int32_t k = pattern.starts[row]; k < pattern.starts[row + 1]; ++k) edges.emplace_back(row + offset, pattern.columns[k]);
+    for (int32_t k = pattern.starts[row]; k < pattern.starts[row + 1]; ++k)
+      edges.emplace_back(row + offset, pattern.columns[k]);
   }
 }
 
@@ -200,7 +203,8 @@ class Cache {
  public:
   std::shared_ptr<const Analysis> find(const Call& call, std::ptrdiff_t sample) {
     const std::scoped_lock lock(mutex_);
-    const auto known = std::find_if(entries_.begin(), entries_.end(), [&](const auto& entry) { return entry.first.matches(call, sample); });
+    const auto known = std::find_if(entries_.begin(), entries_.end(),
+                                    [&](const auto& entry) { return entry.first.matches(call, sample); });
     if (known == entries_.end()) return nullptr;
     entries_.splice(entries_.begin(), entries_, known);
     return known->second;

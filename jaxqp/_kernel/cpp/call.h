@@ -12,17 +12,58 @@ namespace jaxqp {
 
 // The operands and results, in the order of `_kernel/operands.py`.
 enum Operand : uint8_t {
-  kQ, kQRows, kQColumns, kA, kARows, kAColumns, kG, kGRows, kGColumns,  // all operations
-  kCost, kLower, kUpper, kLb, kUb, kSoftness, kPenalty, kSmoothing, kTol,  // solve
-  kGuessX, kGuessY, kGuessZBox, kGuessUsable, kValid,
-  kDiagonal, kFree, kCompliance, kLive, kHard, kRhsLeast, kRhsBest,  // solve on a face
-  kCurvature, kWeights, kF, kGSide,  // solve a system
+  kQ,
+  kQRows,
+  kQColumns,
+  kA,
+  kARows,
+  kAColumns,
+  kG,
+  kGRows,
+  kGColumns,  // all operations
+  kCost,
+  kLower,
+  kUpper,
+  kLb,
+  kUb,
+  kSoftness,
+  kPenalty,
+  kSmoothing,
+  kTol,  // solve
+  kGuessX,
+  kGuessY,
+  kGuessZBox,
+  kGuessUsable,
+  kValid,
+  kDiagonal,
+  kFree,
+  kCompliance,
+  kLive,
+  kHard,
+  kRhs,  // solve on a face
+  kCurvature,
+  kWeights,
+  kF,
+  kGSide,  // solve a system
   kOperands
 };
 enum SolveResult : uint8_t {
-  kX, kY, kU, kZBox, kSide, kGap, kExcess, kDualResidual, kGapTol, kExcessTol, kStatus, kIterations, kReason, kSlacks
+  kX,
+  kY,
+  kU,
+  kZBox,
+  kSide,
+  kGap,
+  kExcess,
+  kDualResidual,
+  kGapTol,
+  kExcessTol,
+  kStatus,
+  kIterations,
+  kReason,
+  kSlacks
 };
-enum FaceResult : uint8_t { kLeast, kBest, kExact };
+enum FaceResult : uint8_t { kLevels, kExact };
 enum SystemResult : uint8_t { kDx, kDy, kConverged };
 
 enum class Operation : uint8_t { kSolve, kSolveOnFace, kSolveOnFaceTransposed, kSolveSystem };
@@ -32,7 +73,7 @@ enum class Type : uint8_t { kFloat32, kFloat64, kInt32, kBool };
 struct Array {
   char* data = nullptr;
   Type type = Type::kFloat64;
-  std::ptrdiff_t length = -1;  // Of one sample's part; negative if the array is absent.
+  std::ptrdiff_t length = -1;           // Of one sample's part; negative if the array is absent.
   std::vector<std::ptrdiff_t> strides;  // In bytes, and zero along a shared axis.
 
   [[nodiscard]] bool present() const { return length >= 0; }
@@ -53,7 +94,8 @@ struct Call {
 
   [[nodiscard]] char* find(const Array& array, std::ptrdiff_t sample) const {
     char* data = array.data;
-    for (size_t axis = batch.size(); axis-- > 1; sample /= batch[axis]) data += sample % batch[axis] * array.strides[axis];
+    for (size_t axis = batch.size(); axis-- > 1; sample /= batch[axis])
+      data += sample % batch[axis] * array.strides[axis];
     return batch.empty() ? data : data + sample * array.strides[0];
   }
 };

@@ -17,7 +17,8 @@ struct Candidate {
 
   [[nodiscard]] Mask exact() const { return (grade == kGradeExact) | (grade == kRounded); }
   [[nodiscard]] Mask beats(const Candidate& other) const {
-    const Mask tie = choose(grade == kFailing, verdict.score < other.verdict.score, verdict.error < other.verdict.error);
+    const Mask tie =
+        choose(grade >= kRounded, verdict.score < other.verdict.score, verdict.error < other.verdict.error);
     return (grade < other.grade) | ((grade == other.grade) & tie);
   }
   // Becomes `other` where the flag holds.

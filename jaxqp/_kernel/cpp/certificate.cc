@@ -6,20 +6,7 @@ namespace {
 // An equation with a right side of zero may have no terms but rounding. It gets this share of the largest free term.
 constexpr double kVanishing = 0.25;
 
-// Cᵀy. In float64, only least squares is sensitive enough to need the careful sum.
-Vec pull(const Problem& p, Vec y) {
-  const Vec plain = p.matrices().rmv(y);
-  const Mask costless = is_costless(p);
-  if (any(costless) && !p.precision().single) copy_where(costless, plain, p.matrices().careful_rmv(y));
-  return plain;
-}
-
 }  // namespace
-
-Mask is_costless(const Problem& problem) {
-  const Mask flat = problem.curvature == 0;
-  return any(flat) ? flat & (problem.space().magnitude(problem.c) == 0) : flat;
-}
 
 Evaluation evaluate(const Problem& p, Vec x, Vec y) {
   Space& space = p.space();
@@ -27,25 +14,29 @@ Evaluation evaluate(const Problem& p, Vec x, Vec y) {
   const Index n = p.n(), m = p.m();
   const Evaluation at = {space.take(n), space.take(n), space.take(m), space.take(m)};
   const Space::Scope scope(space);
-  const Vec size_x = space.make(n, [&](Index j) { return abs(x[j]); }), size_y = space.make(m, [&](Index i) { return abs(y[i]); });
+  const Vec size_x = space.make(n, [&](Index j) { return abs(x[j]); }),
+            size_y = space.make(m, [&](Index i) { return abs(y[i]); });
   const Vec free = space.make(n, [&](Index j) { return indicator((p.lb[j] < x[j]) & (x[j] < p.ub[j])); });
 
-  const Vec Qx = p.hessian(x), Cy = pull(p, y);
+  const Vec Qx = p.hessian(x), Cy = M.rmv(y);
   const Vec Q_terms = p.hessian(size_x, Entry::kAbsolute), y_terms = M.rmv(size_y, Entry::kAbsolute);
-  for (Index j = 0; j < n; ++j) at.slope[j] = Qx[j] + p.c[j] + Cy[j], at.slope_terms[j] = Q_terms[j] + abs(p.c[j]) + y_terms[j];
+  for (Index j = 0; j < n; ++j)
+    at.slope[j] = Qx[j] + p.c[j] + Cy[j], at.slope_terms[j] = Q_terms[j] + abs(p.c[j]) + y_terms[j];
   const Pack in_play = max(space.largest(n, [&](Index j) { return free[j] * at.slope_terms[j]; }),
-                           space.largest(m, [&](Index i) { return where(p.omega[i] > 0, size_y[i], 0.0); }));
+                           space.largest(m, [&](Index i) { return min(p.omega[i], 1.0) * size_y[i]; }));
   for (Index j = 0; j < n; ++j) at.slope_terms[j] += where(p.c[j] == 0, kVanishing * in_play, 0.0);
 
   const Vec Cx = M.mv(x), x_terms = M.mv(size_x, Entry::kAbsolute);
   const Flags homogeneous = space.make(m, [&](Index i) {
     const Pack position = at.position[i] = Cx[i] - p.omega[i] * y[i];
-    at.row_terms[i] = x_terms[i] + p.omega[i] * size_y[i] + abs(position);
+    at.row_terms[i] = x_terms[i] + p.omega[i] * size_y[i] + abs(position) + p.shift_terms[i];
     return where(position - p.lower[i] < p.upper[i] - position, p.lower[i], p.upper[i]) == 0;
   });
   if (any(space.any(m, [&](Index i) { return homogeneous[i]; }))) {
-    const Pack share = kVanishing * space.largest(n, [&](Index j) { return free[j] * size_x[j]; });
     const Vec reach = M.mv(free, Entry::kAbsolute);
+    const auto binding = [&](Index i) { return (reach[i] > 0) & ((y[i] != 0) | (p.lower[i] == p.upper[i])); };
+    const Pack share = kVanishing * max(space.largest(n, [&](Index j) { return free[j] * size_x[j]; }),
+                                        space.largest(m, [&](Index i) { return where(binding(i), x_terms[i], 0.0); }));
     for (Index i = 0; i < m; ++i) at.row_terms[i] += where(homogeneous[i], share * reach[i], 0.0);
   }
   return at;
@@ -92,10 +83,11 @@ Verdict certify(const Problem& p, Vec x, Vec y, const Evaluation& at, const Erro
   const Index n = p.n(), m = p.m();
   const Units& units = p.units;
   const double eps = p.eps(), loose = p.precision().root;
-  const Vec slope = space.make(n, [&](Index j) { return abs(denoise(errors.slope[j], kNoise * eps * at.slope_terms[j])); });
+  const Vec slope =
+      space.make(n, [&](Index j) { return abs(denoise(errors.slope[j], kNoise * eps * at.slope_terms[j])); });
   const auto of_x = [&](Index j) { return where(errors.room[j] == 0, 0.0, at.slope_terms[j] * abs(x[j])); };
   const auto of_y = [&](Index i) { return abs(y[i]) * at.row_terms[i]; };
-  const Pack rounding = eps * (space.norm(n, of_x) + space.norm(m, of_y)) +
+  const Pack rounding = eps / 4 * (space.norm(n, of_x) + space.norm(m, of_y)) +
                         space.sum(n, [&](Index j) { return (abs(errors.slope[j]) - slope[j]) * abs(x[j]); });
 
   Verdict verdict = {};
@@ -103,14 +95,17 @@ Verdict certify(const Problem& p, Vec x, Vec y, const Evaluation& at, const Erro
   if (any(space.any(n, [&](Index j) { return slope[j] != 0; }))) {
     // Where a bound is infinite, the size of x stands in for the distance to it.
     const Pack mean = space.sum(n, [&](Index j) { return abs(x[j]); }) / p.variables;
-    descent = space.sum(n, [&](Index j) { return slope[j] * where(errors.room[j] == kInf, abs(x[j]) + mean, errors.room[j]); });
+    descent = space.sum(
+        n, [&](Index j) { return slope[j] * where(errors.room[j] == kInf, abs(x[j]) + mean, errors.room[j]); });
     const auto dual = [&](Index j) { return where(errors.room[j] == kInf, slope[j], 0.0); };
     verdict.dual_residual = space.largest(n, [&](Index j) { return dual(j) / units.x[j]; }) * units.cost;
     verdict.score = space.largest(n, [&](Index j) { return ratio(dual(j), loose * at.slope_terms[j]); });
   }
-  Pack drift = space.norm(m, [&](Index i) { return denoise(errors.violation[i], kNoise * eps * at.row_terms[i]) * units.rows[i]; });
+  Pack drift = space.norm(
+      m, [&](Index i) { return denoise(errors.violation[i], kNoise * eps * at.row_terms[i]) * units.rows[i]; });
   if (any(drift != 0)) {
-    drift = where(drift == 0, 0.0, drift * space.norm(m, [&](Index i) { return where(p.hard(i), y[i] / units.rows[i], 0.0); }));
+    drift = where(drift == 0, 0.0,
+                  drift * space.norm(m, [&](Index i) { return where(p.hard(i), y[i] / units.rows[i], 0.0); }));
   }
   verdict.gap = (descent + errors.complementarity + drift + rounding) * units.cost;
 
@@ -122,8 +117,10 @@ Verdict certify(const Problem& p, Vec x, Vec y, const Evaluation& at, const Erro
     verdict.gap_tol = verdict.excess_tol = tol.value;
     verdict.score = max(verdict.score, verdict.dual_residual / tol.value);
   } else {
-    verdict.gap_tol = loose * (space.sum(n, of_x) + space.sum(m, of_y) + p.tau * (p.variables + p.rows)) * units.cost;
-    verdict.excess_tol = loose * row_size;
+    const Pack all_of_x = space.sum(n, [&](Index j) { return at.slope_terms[j] * abs(x[j]); });
+    verdict.gap_tol = loose * (all_of_x + space.sum(m, of_y) + p.tau * (p.variables + p.rows)) * units.cost;
+    verdict.excess_tol =
+        loose * space.norm(m, [&](Index i) { return where(p.hard(i), at.row_terms[i] * units.rows[i], 0.0); });
   }
   verdict.error = worst_error(p, at, errors);
   return widened(verdict, Pack{}, Pack{});

@@ -24,9 +24,6 @@ struct Verdict {
   Pack error;  // The worst ratio of an equation's error to its noise.
 };
 
-// The lanes whose problem has no cost, as in the search for the least violation.
-Mask is_costless(const Problem& problem);
-
 Evaluation evaluate(const Problem& problem, Vec x, Vec y);
 Errors errors_at(const Problem& problem, Vec x, Vec y, const Evaluation& at);
 Pack worst_error(const Problem& problem, const Evaluation& at, const Errors& errors);

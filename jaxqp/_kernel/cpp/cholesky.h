@@ -142,7 +142,8 @@ class Cholesky {
       for (int r = 0; r < Rows; ++r) factors[k * Rows + r] = weight * entries<T>(outer.rows[k])[top + r];
     }
     Index p = Triangle<T>::start(top);
-    for (; p + kTilePacks <= target.width; p += kTilePacks) add_to_tile<Rows, kTilePacks>(target, top, p, outer, factors);
+    for (; p + kTilePacks <= target.width; p += kTilePacks)
+      add_to_tile<Rows, kTilePacks>(target, top, p, outer, factors);
     if (target.width - p == 1) add_to_tile<Rows, 1>(target, top, p, outer, factors);
     if (target.width - p == 2) add_to_tile<Rows, 2>(target, top, p, outer, factors);
     if (target.width - p == 3) add_to_tile<Rows, 3>(target, top, p, outer, factors);
@@ -176,7 +177,8 @@ class Cholesky {
       const Pack root = sqrt(spread(outer.weights[k]));
       for (Index p = 0; p < target.width; ++p) roots[k * target.width + p] = root * outer.rows[k][p];
     }
-    library::add_outer(as_block(target), {entries<double>(roots.data), target.order, outer.count, target.width * kWidth});
+    library::add_outer(as_block(target),
+                       {entries<double>(roots.data), target.order, outer.count, target.width * kWidth});
   }
 
   Mask factor_with_library(Flags kept) {

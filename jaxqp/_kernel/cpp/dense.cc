@@ -121,14 +121,6 @@ class DenseRows : public Matrices {
     return out;
   }
 
-  [[nodiscard]] Vec careful_rmv(Vec y) const override {
-    return space.make(n, [&](Index p) {
-      Pack sum = {}, error = {};
-      for (Index i = 0; i < C_.count; ++i) add_carefully(sum, error, C_.row(i)[p], spread(entries<T>(y.data)[i]));
-      return sum + error;
-    });
-  }
-
  protected:
   const Rectangle<T>& transpose() const {
     for (Index i = 0; i < C_.count && !transposed_; ++i) {
@@ -240,7 +232,8 @@ class Dense final : public DenseRows<T> {
       assemble(system.curvature, common);
       cholesky_.add(cholesky_.K, others);
       const Pack floor = (share - kUlps * kEps) * system.curvature;
-      set_diagonal(space.make(n, [&](Index p) { return system.curvature * diagonal_[p] + system.diagonal[p] + floor; }), share);
+      set_diagonal(space.make(n, [&](Index p) { return system.curvature * diagonal_[p] + system.diagonal[p] + floor; }),
+                   share);
       return cholesky_.factor(system.free);
     });
   }
@@ -271,7 +264,8 @@ class Dense final : public DenseRows<T> {
     if (!has_gram_) {
       const auto limit = static_cast<double>(equalities_);
       std::fill(gram_.packs.begin(), gram_.packs.end(), Pack{});
-      cholesky_.add(gram_, this->weighted(C_, space.make(m, [&](Index i) { return indicator(space.position(i) < limit); })));
+      cholesky_.add(gram_,
+                    this->weighted(C_, space.make(m, [&](Index i) { return indicator(space.position(i) < limit); })));
       has_gram_ = true;
     }
     return common;
@@ -330,7 +324,8 @@ class Schur final : public DenseRows<T> {
     factor_with_retries(wanted, [&](Pack share) {
       std::fill(S.packs.begin(), S.packs.end(), Pack{});
       cholesky_.add(S, columns);
-      for (Index i = 0; i < S.order; ++i) S.at(i, i) = (S.at(i, i) + entries<T>(compliance.data)[i]) * narrow<T>(1 + share);
+      for (Index i = 0; i < S.order; ++i)
+        S.at(i, i) = (S.at(i, i) + entries<T>(compliance.data)[i]) * narrow<T>(1 + share);
       return cholesky_.factor(live_);
     });
   }

@@ -7,17 +7,19 @@ namespace {
 
 constexpr int kProbeSweeps = 3;
 
-// dx and dy of one operand, each padded to whole packs.
-Vec read_joined(const Group& group, Operand operand) {
+// dx and dy of one level, each padded to whole packs.
+Vec read_level(const Group& group, Index level) {
   const Index n = group.call.n, m = group.call.m();
-  const Vec dx = group.read(operand, n), dy = group.read(operand, m, 0, n);
+  const Vec dx = group.read(kRhs, n, 0, level * (n + m)), dy = group.read(kRhs, m, 0, level * (n + m) + n);
   return group.space.make(dx.size + dy.size, [&](Index k) { return k < dx.size ? dx[k] : dy[k - dx.size]; });
 }
 
-void write_joined(const Group& group, FaceResult result, Vec v) {
-  const Index n = group.call.n;
-  group.write(~kNo, result, v, n);
-  group.write(~kNo, result, v.after(group.space.packs(n)), group.call.m(), n);
+void write_level(const Group& group, Index level, Vec v, Mask poisoned, Flags kept) {
+  const Index n = group.call.n, m = group.call.m();
+  const double top = largest_float(group.call.results[kLevels].type);
+  for (Index k = 0; k < v.size; ++k) v[k] = where(poisoned & kept[k], std::nan(""), clamp(v[k], top));
+  group.write(~kNo, kLevels, v, n, level * (n + m), true);
+  group.write(~kNo, kLevels, v.after(group.space.packs(n)), m, level * (n + m) + n, true);
 }
 
 // The rows in which refinement leaves a part of an irregular right side.
@@ -36,6 +38,8 @@ Flags dependent_rows(const Factored& system, Mask wanted) {
     for (Index k = 0; k < r.size; ++k) r[k] -= removed[k];
     wanted &= space.any(m, remains);
   }
+  // Rows that are only close leave a part too, but the full solve removes it.
+  if (any(wanted)) wanted &= ~solve(system, r, space.zeros(r.size), wanted).consistent;
   return space.make(m, [&](Index i) { return wanted & remains(i); });
 }
 
@@ -50,10 +54,12 @@ struct Level {
     Space& space = scaled.matrices.space;
     const Index n = scaled.matrices.n;
     const Pack per_cost = 1 / cost;
-    const Vec inward = space.make(b.size, [&](Index k) { return k < n ? scaled.columns[k] * per_cost : 1 / scaled.rows[k - n]; });
+    const Vec inward =
+        space.make(b.size, [&](Index k) { return k < n ? scaled.columns[k] * per_cost : 1 / scaled.rows[k - n]; });
     const Vec side = space.make(b.size, [&](Index k) { return (k < n ? b[k] : b[k] + coupled[k]) * inward[k]; });
     const Answer answer = solve(system, side, space.zeros(b.size), wanted);
-    for (Index k = 0; k < b.size; ++k) v[k] = where(wanted, answer.v[k] * (k < n ? scaled.columns[k] : cost * inward[k]), v[k]);
+    for (Index k = 0; k < b.size; ++k)
+      v[k] = where(wanted, answer.v[k] * (k < n ? scaled.columns[k] : cost * inward[k]), v[k]);
     exact &= ~wanted | answer.exact;
   }
 };
@@ -75,10 +81,13 @@ Level least_level(const Equilibrated& scaled, Flags free, Flags hard, Flags depe
   Space& space = scaled.matrices.space;
   const Index n = free.size, size = n + hard.size;
   // The rounding of an independent row that is far smaller would drown the dependent ones, so its weight has a floor.
-  const Pack lightest = space.smallest_positive(hard.size, [&](Index i) { return where(dependent[i], scaled.rows[i], 0.0); });
+  const Pack lightest =
+      space.smallest_positive(hard.size, [&](Index i) { return where(dependent[i], scaled.rows[i], 0.0); });
   const double most = scaled.precision.power(-0.25);
-  const Vec own = space.make(size, [&](Index k) { return k < n ? Pack{} : min(square(lightest / scaled.rows[k - n]), most); });
-  return {{scaled, Pack{}, own, space.make(size, [&](Index k) { return k < n ? free[k] : hard[k - n]; })}, square(lightest)};
+  const Vec own =
+      space.make(size, [&](Index k) { return k < n ? Pack{} : min(square(lightest / scaled.rows[k - n]), most); });
+  return {{scaled, Pack{}, own, space.make(size, [&](Index k) { return k < n ? free[k] : hard[k - n]; })},
+          square(lightest)};
 }
 
 }  // namespace
@@ -87,7 +96,8 @@ void solve_on_face(const Group& group, const Equilibrated& scaled) {
   Space& space = group.space;
   const bool transposed = group.call.operation == Operation::kSolveOnFaceTransposed;
   const Flags free = group.read_flags(kFree, group.call.n), hard = group.read_flags(kHard, group.call.m());
-  const Vec rhs = read_joined(group, kRhsBest), first = space.zeros(rhs.size), second = space.zeros(rhs.size);
+  const Vec rhs = read_level(group, 1), least_rhs = read_level(group, 0), first = space.zeros(rhs.size),
+            second = space.zeros(rhs.size);
   Mask exact = ~kNo;
 
   // The second level goes first, since its factor tells whether the first is needed at all.
@@ -99,16 +109,22 @@ void solve_on_face(const Group& group, const Equilibrated& scaled) {
   const Mask needed = space.any(hard.size, [&](Index i) { return dependent[i]; });
   if (any(needed)) {
     const Level least = least_level(scaled, free, hard, dependent);
-    least.solve_into(factor(least.kkt, needed), read_joined(group, kRhsLeast), transposed ? second : space.zeros(rhs.size), needed, first, exact);
+    least.solve_into(factor(least.kkt, needed), least_rhs, transposed ? second : space.zeros(rhs.size), needed, first,
+                     exact);
     if (!transposed) best.solve_into(factor(best.kkt, needed), rhs, first, needed, second, exact);
   }
-  write_joined(group, kLeast, first), write_joined(group, kBest, second);
+  // A NaN from the user's own function must show.
+  const Mask poisoned = space.any(
+      rhs.size, [&](Index k) { return best.kkt.kept[k] & ((rhs[k] != rhs[k]) | (least_rhs[k] != least_rhs[k])); });
+  write_level(group, 0, first, poisoned, best.kkt.kept), write_level(group, 1, second, poisoned, best.kkt.kept);
   group.write_scalar(~kNo, kExact, indicator(exact));
 }
 
 void solve_system(const Group& group, Matrices& matrices) {
   const Index n = group.call.n, m = group.call.m();
-  matrices.factor({group.read_scalar(kCurvature, 1), group.read(kDiagonal, n), group.read(kWeights, m), group.read_flags(kFree, n)}, ~kNo);
+  matrices.factor(
+      {group.read_scalar(kCurvature, 1), group.read(kDiagonal, n), group.read(kWeights, m), group.read_flags(kFree, n)},
+      ~kNo);
   const Vec dx = group.space.take(matrices.n), dy = group.space.take(matrices.m);
   const Mask failed = matrices.solve(group.read(kF, n), group.read(kGSide, m), dx, dy);
   group.write(~kNo, kDx, dx, n), group.write(~kNo, kDy, dy, m);

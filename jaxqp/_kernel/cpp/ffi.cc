@@ -1,10 +1,11 @@
 // The handler that XLA calls: it reads the buffers into a `Call`, and spreads the job over XLA's thread pool.
+#include "xla/ffi/api/ffi.h"
+
 #include <algorithm>
 #include <exception>
 #include <new>
 
 #include "call.h"
-#include "xla/ffi/api/ffi.h"
 
 namespace jaxqp {
 namespace {
@@ -15,7 +16,10 @@ Array describe(const ffi::AnyBuffer& buffer, const std::vector<std::ptrdiff_t>& 
   Array array;
   array.data = static_cast<char*>(buffer.untyped_data());
   const ffi::DataType type = buffer.element_type();
-  array.type = type == ffi::F64 ? Type::kFloat64 : type == ffi::F32 ? Type::kFloat32 : type == ffi::S32 ? Type::kInt32 : Type::kBool;
+  array.type = type == ffi::F64   ? Type::kFloat64
+               : type == ffi::F32 ? Type::kFloat32
+               : type == ffi::S32 ? Type::kInt32
+                                  : Type::kBool;
   const auto shape = buffer.dimensions();
   array.length = 1;
   for (size_t axis = batch.size(); axis < shape.size(); ++axis) array.length *= shape[axis];
@@ -38,10 +42,12 @@ Call read_call(const ffi::RemainingArgs& operands, const ffi::RemainingRets& res
   call.batch.assign(shape.begin(), shape.begin() + batch_axes);
   for (const std::ptrdiff_t length : call.batch) call.samples *= length;
   for (size_t slot = 0, next = 0; slot < kOperands; ++slot) {
-    if (((present >> slot) & 1) != 0) call.operands[slot] = describe(operands.get<ffi::AnyBuffer>(next++).value(), call.batch);
+    if (((present >> slot) & 1) != 0)
+      call.operands[slot] = describe(operands.get<ffi::AnyBuffer>(next++).value(), call.batch);
   }
   call.results.reserve(results.size());
-  for (size_t k = 0; k < results.size(); ++k) call.results.push_back(describe(*results.get<ffi::AnyBuffer>(k).value(), call.batch));
+  for (size_t k = 0; k < results.size(); ++k)
+    call.results.push_back(describe(*results.get<ffi::AnyBuffer>(k).value(), call.batch));
   return call;
 }
 
@@ -59,13 +65,15 @@ ffi::Error guarded(Work work) {
 }
 
 // The calling thread works too, and nobody waits: the last thread to leave completes the future.
-ffi::Future run(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, ffi::Span<const int64_t> layout) {
+ffi::Future run(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
+                ffi::Span<const int64_t> layout) {
   std::shared_ptr<Job> job;
   const ffi::Error failure = guarded([&] { job = std::make_shared<Job>(read_call(operands, results, layout)); });
   const int64_t threads = job && job->threads() > 1 ? std::clamp<int64_t>(pool.num_threads(), 1, job->threads()) : 1;
   ffi::CountDownPromise promise(threads);
   ffi::Future future(promise);
-  for (int64_t thread = 1; thread < threads; ++thread) pool.Schedule([job, promise]() mutable { promise.CountDown(guarded([&] { job->work(); })); });
+  for (int64_t thread = 1; thread < threads; ++thread)
+    pool.Schedule([job, promise]() mutable { promise.CountDown(guarded([&] { job->work(); })); });
   promise.CountDown(job ? guarded([&] { job->work(); }) : failure);
   return future;
 }
@@ -76,13 +84,19 @@ ffi::Future run(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remainin
 #pragma GCC visibility push(default)
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxqp_handler, jaxqp::run,
-                              xla::ffi::Ffi::Bind().Ctx<xla::ffi::ThreadPool>().RemainingArgs().RemainingRets().Attr<xla::ffi::Span<const int64_t>>("layout"));
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .RemainingArgs()
+                                  .RemainingRets()
+                                  .Attr<xla::ffi::Span<const int64_t>>("layout"));
 
 // The best variant that this processor runs: 0 for the generic one, 1 for AVX2 and 2 for AVX-512.
 extern "C" int jaxqp_processor_level() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") ? 2 : 1;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")
+             ? 2
+             : 1;
 #else
   return 0;
 #endif

@@ -6,15 +6,15 @@ namespace jaxqp {
 namespace {
 
 constexpr int kTries = 4;
+// A face is worth correcting if no more than these few of its sides, plus this share of all, are wrong.
+constexpr double kFewSwaps = 10, kSwapShare = 0.02;
 // The linear solve may miss by this share of an equation's rounding.
 constexpr double kAllowance = 1.0 / 16;
 
-// value += change. If all that is left is the rounding of the change, it is zero, which has no terms to judge by.
+// value += change. An entry that is only the rounding of the change becomes zero, which has no terms to judge by.
 void apply_change(const Problem& p, Vec value, Vec change, Flags moving) {
-  for (Index k = 0; k < value.size; ++k) value[k] += change[k];
-  const Pack left = p.space().largest(value.size, [&](Index k) { return where(moving[k], abs(value[k]), 0.0); });
-  const Mask vanished = left <= 4 * kNoise * p.eps() * p.space().magnitude(change);
-  for (Index k = 0; k < value.size; ++k) value[k] = where(vanished & moving[k], 0.0, value[k]);
+  const Pack noise = kNoise * p.eps() * p.space().magnitude(change);
+  for (Index k = 0; k < value.size; ++k) value[k] = where(moving[k], denoise(value[k] + change[k], noise), value[k]);
 }
 
 // Moves (x, y) to the solution on the face. Returns the lanes in which there is one.
@@ -25,12 +25,13 @@ Mask solve_on(const Problem& p, Vec x, Vec y, Vec side, Mask wanted) {
   const Vec rows = side.after(n);
   const Flags kept = space.make(n + m, [&](Index k) { return abs(side[k]) == (k < n ? 0 : 1); });
   for (Index j = 0; j < n; ++j) x[j] = where(kept[j], x[j], where(side[j] == kAtLower, p.lb[j], p.ub[j]));
-  for (Index i = 0; i < m; ++i) y[i] = where(kept[n + i], y[i], where(rows[i] == 0, 0.0, where(rows[i] > 0, p.cap[i], -p.cap[i])));
+  for (Index i = 0; i < m; ++i)
+    y[i] = where(kept[n + i], y[i], where(rows[i] == 0, 0.0, where(rows[i] > 0, p.cap[i], -p.cap[i])));
 
   const Evaluation at = evaluate(p, x, y);
   const Vec residual = space.take(n + m), allowance = space.take(n + m), own = space.take(n + m);
-  // Least squares passes an error in the slope on to x times the square of the rows' condition number.
-  const Pack share = where(is_costless(p), p.precision().root, std::min(1.0, 1e-9 / p.eps()));
+  // In float32, the rounding of a large multiplier is more than a slope may miss by.
+  const double share = p.precision().single ? 1.0 / 128 : 1.0;
   for (Index j = 0; j < n; ++j) {
     residual[j] = -at.slope[j], own[j] = Pack{}, allowance[j] = kAllowance * p.eps() * share * at.slope_terms[j];
   }
@@ -56,15 +57,18 @@ Vec corrected(const Problem& p, Vec x, Vec y, const Evaluation& at, Vec side) {
   for (Index i = 0; i < p.m(); ++i) {
     const Pack row = side[p.n() + i], outside = crossed(at.position[i], p.lower[i], p.upper[i]);
     const Pack capped = crossed(y[i], -p.cap[i], p.cap[i]);
-    const Pack if_active = where((y[i] * row < 0) & (p.lower[i] < p.upper[i]), 0.0, where(capped != 0, kViolated * capped, row));
-    next[p.n() + i] = where(row == 0, outside, where(abs(row) == 1, if_active, where(outside * row > 0, row, sign(row))));
+    const Pack if_active =
+        where((y[i] * row < 0) & (p.lower[i] < p.upper[i]), 0.0, where(capped != 0, kViolated * capped, row));
+    next[p.n() + i] =
+        where(row == 0, outside, where(abs(row) == 1, if_active, where(outside * row > 0, row, sign(row))));
   }
   return next;
 }
 
 // Whether rounding could have made the move from `before` to x, on a face of moderate condition.
 Mask is_unmoved(const Problem& p, Vec x, Vec before) {
-  const Pack common = p.precision().power(0.6) * p.space().largest(p.n(), [&](Index j) { return abs(x[j] - p.origin(j)); });
+  const Pack common =
+      p.precision().power(0.6) * p.space().largest(p.n(), [&](Index j) { return abs(x[j] - p.origin(j)); });
   return p.space().all(p.n(), [&](Index j) { return abs(x[j] - before[j]) <= kNoise * p.eps() * abs(x[j]) + common; });
 }
 
@@ -108,16 +112,21 @@ Vec side_of(const Problem& p, const Pairs& pairs, Flags active, Vec s) {
   }
   for (Index j = 0; j < n; ++j) side[j] = where(p.lb[j] == p.ub[j], kAtLower, side[j]);
   for (Index i = 0; i < m; ++i) {
-    side[n + i] = where(side[n + m + i] != 0, kViolated * side[n + m + i], where(p.lower[i] == p.upper[i], kAtUpper, side[n + i]));
+    side[n + i] = where(side[n + m + i] != 0, kViolated * side[n + m + i],
+                        where(p.lower[i] == p.upper[i], kAtUpper, side[n + i]));
   }
   return side.first(n + m);
 }
 
 Finish finish(const Problem& p, Vec x, Vec y, Vec side, Mask wanted) {
   Space& space = p.space();
-  Finish f = {space.clone(x), space.clone(y), space.clone(side), {space.zeros(p.n()), space.zeros(p.n()), space.zeros(p.m()), space.zeros(p.m())}, kNo};
+  Finish f = {space.clone(x),
+              space.clone(y),
+              space.clone(side),
+              {space.zeros(p.n()), space.zeros(p.n()), space.zeros(p.m()), space.zeros(p.m())},
+              kNo};
   const Vec trial = space.clone(side);
-  Pack swaps_before = spread(kInf);
+  Pack swaps_before = spread(kFewSwaps + kSwapShare * (p.variables + p.rows));
   Mask going = wanted;
   for (int k = 0; k < kTries && any(going); ++k) {
     const Space::Scope scope(space);
@@ -129,7 +138,8 @@ Finish finish(const Problem& p, Vec x, Vec y, Vec side, Mask wanted) {
     const Mask settled = (swaps == 0) | (k > 0 ? is_unmoved(p, new_x, f.x) : kNo);
     const Mask holds = worst_error(p, at, errors_at(p, new_x, new_y, at)) <= 0.25;
 
-    copy_where(going, f.x, new_x), copy_where(going, f.y, new_y), copy_where(going, f.side, trial), copy_where(going, f.at, at);
+    copy_where(going, f.x, new_x), copy_where(going, f.y, new_y), copy_where(going, f.side, trial),
+        copy_where(going, f.at, at);
     f.settled = choose(going, settled, f.settled);
     going &= choose(settled, (swaps == 0) & consistent & ~holds, swaps <= swaps_before + 1);
     copy(trial, next), swaps_before = swaps;

@@ -32,11 +32,8 @@ void Group::write(Mask done, int result, Vec values, Index length, Index offset,
   const Array& array = call.results[result];
   with_type(array.type, [&](auto stored) {
     using Stored = decltype(stored);
-    const double top = std::numeric_limits<Stored>::max();
-    const Vec safe = space.make(space.packs(length), [&](Index i) {
-      const Pack kept = clip(where(values[i] == values[i], values[i], 0.0), -top, top);
-      return raw ? where(values[i] > top, kInf, kept) : kept;
-    });
+    const double top = largest_float(array.type);
+    const Vec safe = raw ? values : space.make(space.packs(length), [&](Index i) { return clamp(values[i], top); });
     const double* from = entries<double>(safe.data);
     for (int lane = 0; lane < count; ++lane) {
       if (done[lane] == 0) continue;

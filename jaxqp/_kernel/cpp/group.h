@@ -21,6 +21,10 @@ void with_type(Type type, F f) {
   }
 }
 
+inline double largest_float(Type type) {
+  return type == Type::kFloat32 ? std::numeric_limits<float>::max() : std::numeric_limits<double>::max();
+}
+
 // One array of a group. `at<T>(i)` is entry i, of each lane's problem or of the single one.
 template <class Stored>
 struct Source {
@@ -68,7 +72,7 @@ struct Group {
   [[nodiscard]] Flags read_flags(Operand operand, Index length) const;
   [[nodiscard]] Pack read_scalar(Operand operand, double otherwise) const;
 
-  // Stores the lanes that are `done`, with NaN as zero and an infinity as the largest float unless `raw`.
+  // Stores the lanes that are `done`, clamped unless `raw`.
   void write(Mask done, int result, Vec values, Index length, Index offset = 0, bool raw = false) const;
   void write_scalar(Mask done, int result, Pack value) const { write(done, result, {&value, 1}, 1); }
 };

@@ -18,8 +18,14 @@ class Worker {
       : call_(call),
         space_(lanes),
         matrices_(analysis ? sparse_matrices(space_, call, std::move(analysis)) : dense_matrices(space_, call)),
-        scaled_{*matrices_, Precision(call.operands[kQ].type), space_.take(matrices_->m), space_.take(matrices_->n),
-                space_.take(matrices_->n), Pack{}, kNo, kNo} {}
+        scaled_{*matrices_,
+                Precision(call.operands[kQ].type),
+                space_.take(matrices_->m),
+                space_.take(matrices_->n),
+                space_.take(matrices_->n),
+                Pack{},
+                kNo,
+                kNo} {}
 
   // Works on `count` samples. Those that an `impatient` solve leaves are added to `left`.
   void run(const Index* samples, int count, bool impatient, std::vector<Index>& left) {

@@ -103,9 +103,11 @@ class Ldl {
       const Index height = source.height - update.offset, count = update.count;
       T* multiples = scratch + height * count;
       for (Index t = 0; t < source.width; ++t) {
-        for (Index j = 0; j < count; ++j) multiples[t * count + j] = column(source, t)[update.offset + j] * inverse_pivots_[source.first + t];
+        for (Index j = 0; j < count; ++j)
+          multiples[t * count + j] = column(source, t)[update.offset + j] * inverse_pivots_[source.first + t];
       }
-      library::multiply({scratch, height, count, height}, {column(source, 0) + update.offset, height, source.width, source.height},
+      library::multiply({scratch, height, count, height},
+                        {column(source, 0) + update.offset, height, source.width, source.height},
                         {multiples, count, source.width, count});
     }
   }

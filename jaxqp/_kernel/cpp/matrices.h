@@ -69,8 +69,6 @@ class Matrices {
   [[nodiscard]] virtual Vec hessian(Vec x, Entry entry = Entry::kValue) const = 0;
   [[nodiscard]] virtual Vec mv(Vec x, Entry entry = Entry::kValue) const = 0;
   [[nodiscard]] virtual Vec rmv(Vec y, Entry entry = Entry::kValue) const = 0;
-  // Cᵀy, exact to about eps times the result.
-  [[nodiscard]] virtual Vec careful_rmv(Vec y) const = 0;
 
   Space& space;
   const Index n, m;  // In packs.

@@ -71,6 +71,8 @@ inline Pack indicator(Mask flag) { return where(flag, 1.0, 0.0); }
 inline Pack sign(Pack value) { return indicator(value > 0) - indicator(value < 0); }
 inline Pack ratio(Pack top, Pack bottom) { return where(top == 0, 0.0, top / bottom); }
 inline Pack denoise(Pack value, Pack noise) { return where(abs(value) <= noise, 0.0, value); }
+// NaN as zero, and an infinity as `top`.
+inline Pack clamp(Pack value, double top) { return clip(where(value == value, value, 0.0), -top, top); }
 inline Pack beyond(Pack value, Pack lower, Pack upper) { return value - clip(value, lower, upper); }
 
 inline Pack sqrt(Pack value) {
@@ -121,15 +123,6 @@ inline Pack irregular(Pack position) {
   const Pack turns = position * (0.7548776662 + 0.0123456789 * position) + 0.3;
   const Pack fraction = turns - ((turns + 0x1p52) - 0x1p52);
   return fraction + where(fraction > 0, 0.5, -0.5);
-}
-
-// Adds a·b to sum + error with about twice the working precision. Products of half-length numbers are exact.
-inline void add_carefully(Pack& sum, Pack& error, Pack a, Pack b) {
-  constexpr int64_t kHalf = -(int64_t{1} << 27);
-  const Pack a_high = bits_as<Pack>(bits_as<Mask>(a) & kHalf), b_high = bits_as<Pack>(bits_as<Mask>(b) & kHalf);
-  const Pack high = a_high * b_high, total = sum + high, added = total - sum;
-  error += ((sum - (total - added)) + (high - added)) + (a_high * (b - b_high) + (a - a_high) * b);
-  sum = total;
 }
 
 }  // namespace jaxqp

@@ -19,16 +19,19 @@ const int32_t* indices_of(const Call& call, Operand operand, std::ptrdiff_t samp
 }
 
 // Appends the position of each entry of a matrix of `height` rows, moved down by `offset`.
-void add_positions(const Call& call, Operand matrix, std::ptrdiff_t sample, int64_t height, int64_t offset, std::vector<Position>& to) {
+void add_positions(const Call& call, Operand matrix, std::ptrdiff_t sample, int64_t height, int64_t offset,
+                   std::vector<Position>& to) {
   const auto rows = static_cast<Operand>(matrix + 1), columns = static_cast<Operand>(matrix + 2);
   const bool sparse = call.has(rows), diagonal = matrix == kQ && call.diagonal;
-  const int32_t *given_rows = sparse ? indices_of(call, rows, sample) : nullptr, *given_columns = sparse ? indices_of(call, columns, sample) : nullptr;
+  const int32_t *given_rows = sparse ? indices_of(call, rows, sample) : nullptr,
+                *given_columns = sparse ? indices_of(call, columns, sample) : nullptr;
   const int64_t width = call.n;
   for (int64_t k = 0; k < call.operands[matrix].length; ++k) {
     int64_t row = sparse ? given_rows[k] : diagonal ? k : k / width, column = sparse ? given_columns[k] : k % width;
     row += row < 0 ? height : 0, column += column < 0 ? width : 0;
     const bool inside = 0 <= row && row < height && 0 <= column && column < width;
-    to.push_back(inside ? Position{static_cast<int32_t>(row + offset), static_cast<int32_t>(column)} : Position{kPadding, 0});
+    to.push_back(inside ? Position{static_cast<int32_t>(row + offset), static_cast<int32_t>(column)}
+                        : Position{kPadding, 0});
   }
 }
 
@@ -43,7 +46,8 @@ std::vector<int32_t> sorted_by(const std::vector<int32_t>& order, std::ptrdiff_t
 }
 
 // The pattern of the positions. `slots` gets each one's place in it, plus `offset`.
-Pattern compress(const std::vector<Position>& positions, std::ptrdiff_t height, std::ptrdiff_t width, int32_t offset, std::vector<int32_t>& slots) {
+Pattern compress(const std::vector<Position>& positions, std::ptrdiff_t height, std::ptrdiff_t width, int32_t offset,
+                 std::vector<int32_t>& slots) {
   std::vector<int32_t> order;
   for (size_t k = 0; k < positions.size(); ++k) {
     if (positions[k].row != kPadding) order.push_back(static_cast<int32_t>(k));
@@ -54,7 +58,8 @@ Pattern compress(const std::vector<Position>& positions, std::ptrdiff_t height, 
   Position last = {kPadding, 0};
   for (const int32_t k : order) {
     const Position here = positions[k];
-    if (here.row != last.row || here.column != last.column) pattern.columns.push_back(here.column), ++pattern.starts[here.row + 1];
+    if (here.row != last.row || here.column != last.column)
+      pattern.columns.push_back(here.column), ++pattern.starts[here.row + 1];
     slots[k] = offset + static_cast<int32_t>(pattern.columns.size()) - 1, last = here;
   }
   std::partial_sum(pattern.starts.begin(), pattern.starts.end(), pattern.starts.begin());
@@ -63,7 +68,8 @@ Pattern compress(const std::vector<Position>& positions, std::ptrdiff_t height, 
 
 std::array<std::ptrdiff_t, 7> sizes_of(const Call& call) {
   const auto length = [&](Operand operand) { return call.operands[operand].length; };
-  return {call.n, call.equalities, call.inequalities, call.diagonal ? 1 : 0, length(kQRows), length(kARows), length(kGRows)};
+  return {call.n,         call.equalities, call.inequalities, call.diagonal ? 1 : 0,
+          length(kQRows), length(kARows),  length(kGRows)};
 }
 
 }  // namespace
@@ -79,7 +85,8 @@ Patterns read_patterns(const Call& call, std::ptrdiff_t sample) {
   add_positions(call, kQ, sample, call.n, 0, positions);
   for (Position& p : positions) {
     of_Q.push_back(p.row == p.column ? p.row : kPadding);
-    p = p.row == p.column || p.row == kPadding ? Position{kPadding, 0} : Position{std::min(p.row, p.column), std::max(p.row, p.column)};
+    p = p.row == p.column || p.row == kPadding ? Position{kPadding, 0}
+                                               : Position{std::min(p.row, p.column), std::max(p.row, p.column)};
   }
   patterns.Q = compress(positions, call.n, call.n, static_cast<int32_t>(call.n), of_Q);
 

@@ -6,6 +6,9 @@ namespace {
 // At first, rows count as if none were more than this many times smaller than the largest.
 constexpr double kEven = 8;
 
+// A conflict below this share of tol is left to the tolerance. Its multipliers would be huge.
+constexpr double kNegligible = 1e-3;
+
 // Closes the limits that leave no room for a barrier.
 // The steps end amid the least-violating points, so a slack that vanishes there vanishes at all of them.
 void close_without_interior(const Problem& p, const Barrier& barrier, const Point& point, const Limits& limits) {
@@ -24,13 +27,15 @@ void close_without_interior(const Problem& p, const Barrier& barrier, const Poin
 
 void Conflict::take(Mask flag, const Conflict& other) {
   for (const auto field : {&Conflict::u, &Conflict::y, &Conflict::pull}) copy_where(flag, this->*field, other.*field);
-  for (const auto field : {&Limits::lower, &Limits::upper, &Limits::lb, &Limits::ub}) copy_where(flag, this->*field, other.*field);
+  for (const auto field : {&Limits::lower, &Limits::upper, &Limits::lb, &Limits::ub, &Limits::shift_terms})
+    copy_where(flag, this->*field, other.*field);
   doubt = where(flag, other.doubt, doubt);
 }
 
 Conflict no_conflict(const Problem& p) {
   Space& space = p.space();
-  const Limits limits = {space.clone(p.lower), space.clone(p.upper), space.clone(p.lb), space.clone(p.ub)};
+  const Limits limits = {space.clone(p.lower), space.clone(p.upper), space.clone(p.lb), space.clone(p.ub),
+                         space.zeros(p.m())};
   return {limits, space.zeros(p.m()), space.zeros(p.m()), space.zeros(p.n()), Pack{}};
 }
 
@@ -41,7 +46,9 @@ Pack first_floor(const Problem& p) {
 }
 
 Pack lowered_floor(const Problem& p, Pack floor, Vec u) {
-  return min(floor, p.space().smallest_positive(p.m(), [&](Index i) { return where(u[i] != 0, p.units.rows[i], 0.0); }));
+  const Pack noise = p.precision().power(0.75) * p.space().magnitude(u);
+  return min(floor, p.space().smallest_positive(
+                        p.m(), [&](Index i) { return where(abs(u[i]) > noise, p.units.rows[i], 0.0); }));
 }
 
 Problem subproblem(const Problem& p, Pack phase, Pack floor, const Conflict& conflict) {
@@ -50,30 +57,47 @@ Problem subproblem(const Problem& p, Pack phase, Pack floor, const Conflict& con
   static_cast<Limits&>(sub) = conflict;
   const Mask least = phase == kLeastViolation;
   if (!any(least)) return sub;
-  const auto unless_least = [&](Vec own, double value) { return space.make(own.size, [&](Index i) { return where(least, value, own[i]); }); };
+  const auto unless_least = [&](Vec own, double value) {
+    return space.make(own.size, [&](Index i) { return where(least, value, own[i]); });
+  };
   sub.curvature = where(least, 0.0, p.curvature), sub.c = unless_least(p.c, 0), sub.tau = where(least, 0.0, p.tau);
   sub.lower = space.make(p.m(), [&](Index i) { return where(least & ~p.hard(i), -kInf, conflict.lower[i]); });
   sub.upper = space.make(p.m(), [&](Index i) { return where(least & ~p.hard(i), kInf, conflict.upper[i]); });
-  sub.omega = space.make(p.m(), [&](Index i) { return where(least, square(clip(floor / p.units.rows[i], p.eps(), 1.0)), p.omega[i]); });
+  sub.omega = space.make(
+      p.m(), [&](Index i) { return where(least, square(clip(floor / p.units.rows[i], p.eps(), 1.0)), p.omega[i]); });
   sub.units = {unless_least(p.units.x, 1), unless_least(p.units.rows, 1), where(least, 1.0, p.units.cost)};
   return sub;
 }
 
-Conflict conflict_of(const Problem& p, const Problem& least, const Barrier& barrier, const Candidate& found, const Point& point, Pack floor) {
+Conflict conflict_of(const Problem& p, const Problem& least, const Barrier& barrier, const Candidate& found,
+                     const Point& point, Pack floor, Tolerance tol) {
   Space& space = p.space();
   const Evaluation& at = found.at;
   const double noise = kNoise * p.eps();
   Conflict conflict = no_conflict(p);
+  const Vec Cx = space.make(p.m(), [&](Index i) { return at.position[i] + least.omega[i] * found.y[i]; });
+  const Vec u = space.make(
+      p.m(), [&](Index i) { return denoise(beyond(Cx[i], least.lower[i], least.upper[i]), noise * at.row_terms[i]); });
+  const Pack doubt = where(found.verdict.error > 1, sqrt(2 * found.verdict.gap), 0.0);
+  Mask conflicting = space.sum(p.m(), [&](Index i) { return square(u[i]) / least.omega[i]; }) > square(2 * doubt);
+  if (tol.given)
+    conflicting &= space.norm(p.m(), [&](Index i) { return u[i] * p.units.rows[i]; }) > kNegligible * tol.value;
+  conflict.doubt = where(conflicting, doubt * floor, 0.0);
+  copy_where(conflicting, conflict.u, u);
   for (Index i = 0; i < p.m(); ++i) {
-    const Pack Cx = at.position[i] + least.omega[i] * found.y[i];
-    const Pack u = conflict.u[i] = denoise(beyond(Cx, least.lower[i], least.upper[i]), noise * at.row_terms[i]);
-    conflict.lower[i] = where(u != 0, Cx, p.lower[i]), conflict.upper[i] = where(u != 0, Cx, p.upper[i]);
+    conflict.lower[i] = where(conflict.u[i] != 0, Cx[i], p.lower[i]),
+    conflict.upper[i] = where(conflict.u[i] != 0, Cx[i], p.upper[i]);
   }
-  const Mask conflicting = space.magnitude(conflict.u) > 0;
   copy_where(conflicting, conflict.y, found.y);
+  // A moved limit may be only rounding, which passes on to the rows that have no limit but zero to judge by.
+  const Pack terms = space.largest(p.m(), [&](Index i) { return where(conflict.u[i] != 0, at.row_terms[i], 0.0); });
+  for (Index i = 0; i < p.m(); ++i) {
+    conflict.shift_terms[i] = where((conflict.u[i] != 0) | (p.lower[i] == 0) | (p.upper[i] == 0), terms, 0.0);
+  }
 
   // A multiplier is its row's violation over ω, and so is its rounding.
-  const Vec of_rows = space.make(p.m(), [&](Index i) { return where(found.y[i] != 0, at.row_terms[i] / least.omega[i], 0.0); });
+  const Vec of_rows =
+      space.make(p.m(), [&](Index i) { return where(found.y[i] != 0, at.row_terms[i] / least.omega[i], 0.0); });
   const Vec unsure = p.matrices().rmv(of_rows, Entry::kAbsolute);
   for (Index j = 0; j < p.n(); ++j) {
     const Pack x = found.x[j], pull = denoise(at.slope[j], noise * (at.slope_terms[j] + unsure[j]) / 4);
@@ -82,7 +106,6 @@ Conflict conflict_of(const Problem& p, const Problem& least, const Barrier& barr
     conflict.lb[j] = where(pinned, x, p.lb[j]), conflict.ub[j] = where(pinned, x, p.ub[j]);
   }
   if (any(p.smooth())) close_without_interior(p, barrier, point, conflict);
-  conflict.doubt = where(conflicting & (found.verdict.error > 1), sqrt(2 * found.verdict.gap) * floor, 0.0);
   return conflict;
 }
 
@@ -97,8 +120,11 @@ Verdict with_doubt(const Problem& p, const Conflict& conflict, const Candidate& 
 void lift(const Problem& p, const Conflict& conflict, const Candidate& best) {
   const Space& space = p.space();
   if (!any(space.magnitude(conflict.u) > 0)) return;
-  const auto one_sided = [&](Index i) { return (conflict.u[i] != 0) & (p.lower[i] < p.upper[i]) & (conflict.y[i] != 0); };
-  const Pack for_rows = space.largest(p.m(), [&](Index i) { return where(one_sided(i), -best.y[i] / conflict.y[i], 0.0); });
+  const auto one_sided = [&](Index i) {
+    return (conflict.u[i] != 0) & (p.lower[i] < p.upper[i]) & (conflict.y[i] != 0);
+  };
+  const Pack for_rows =
+      space.largest(p.m(), [&](Index i) { return where(one_sided(i), -best.y[i] / conflict.y[i], 0.0); });
   const Pack amount = max(for_rows, space.largest(p.n(), [&](Index j) {
     return where((conflict.pull[j] != 0) & (p.lb[j] < p.ub[j]), -best.at.slope[j] / conflict.pull[j], 0.0);
   }));

@@ -20,7 +20,8 @@ Conflict no_conflict(const Problem& problem);
 Pack first_floor(const Problem& problem);
 Pack lowered_floor(const Problem& problem, Pack floor, Vec u);
 Problem subproblem(const Problem& problem, Pack phase, Pack floor, const Conflict& conflict);
-Conflict conflict_of(const Problem& problem, const Problem& least, const Barrier& barrier, const Candidate& found, const Point& point, Pack floor);
+Conflict conflict_of(const Problem& problem, const Problem& least, const Barrier& barrier, const Candidate& found,
+                     const Point& point, Pack floor, Tolerance tol);
 // The shifted phase's verdict, as one on the problem itself.
 Verdict with_doubt(const Problem& problem, const Conflict& conflict, const Candidate& best);
 // Adds enough of the conflict's multipliers to those of `best` to give the pinned ones their right signs.

@@ -7,6 +7,8 @@ namespace {
 
 // τ at a cold start, relative to the typical cost.
 constexpr double kFirstTau = 0.2;
+// A soft row starts with a multiplier of at most this many typical slopes. A stiffer one starts as a hard row does.
+constexpr double kFirstForce = 30;
 // A variable starts at a near bound if its slope is this many times the typical one.
 constexpr double kSteep = 100;
 
@@ -32,7 +34,8 @@ void seat_steep_variables(const Problem& p, const Pairs& pairs, const Point& poi
     const Pack resistance = abs(Qx[j]) + p.curvature * p.scaled->diagonal[j] * room;
     return (room <= kNear) & (abs(p.c[j]) > kSteep * (1 + resistance)) & (abs(p.c[j]) * room > tau);
   });
-  for (Index j = 0; j < p.n(); ++j) point.x[j] = where(steep[j], where(p.c[j] > 0, p.lb[j] + near[j], p.ub[j] - near[j]), point.x[j]);
+  for (Index j = 0; j < p.n(); ++j)
+    point.x[j] = where(steep[j], where(p.c[j] > 0, p.lb[j] + near[j], p.ub[j] - near[j]), point.x[j]);
   for (Index k = 0; k < pairs.list.size; ++k) {
     const auto [j, sign] = pairs.list[k];
     if (j >= p.n()) continue;
@@ -82,23 +85,26 @@ void assemble(const Problem& p, const Barrier& barrier, const Point& point) {
   for (Index i = 0; i < p.m(); ++i) point.y[i] = where(p.lower[i] == p.upper[i], point.y[i], 0.0);
   for (Index k = 0; k < barrier.size(); ++k) {
     point.s[k] = where(barrier.exists[k], point.s[k], 1.0), point.z[k] = where(barrier.exists[k], point.z[k], 0.0);
-    if (barrier.pairs.of_row(k)) point.y[barrier.pairs.list[k].column - p.n()] -= barrier.pairs.list[k].sign * point.z[k];
+    if (barrier.pairs.of_row(k))
+      point.y[barrier.pairs.list[k].column - p.n()] -= barrier.pairs.list[k].sign * point.z[k];
   }
 }
 
-Point cold_point(const Problem& p, const Barrier& barrier, Vec centre, Pack depth) {
+Point cold_point(const Problem& p, const Barrier& barrier, Vec centre, Pack depth, Pack slope) {
   Space& space = p.space();
   const Index n = p.n(), m = p.m();
   const Vec margin = space.make(n, [&](Index j) { return min(depth, 0.5 * p.ub[j] - 0.5 * p.lb[j]); });
-  const Vec x = space.make(n, [&](Index j) { return max(clip(centre[j], p.lb[j] + margin[j], p.ub[j] - margin[j]), p.lb[j]); });
+  const Vec x =
+      space.make(n, [&](Index j) { return max(clip(centre[j], p.lb[j] + margin[j], p.ub[j] - margin[j]), p.lb[j]); });
   const Vec v = p.matrices().mv(x);
   // As in the paper, a soft row starts with its own multiplier, and with τ large enough to outweigh it.
   const Vec y = space.make(m, [&](Index i) {
     const Pack own = where(p.omega[i] > 0, beyond(v[i], p.lower[i], p.upper[i]) / p.omega[i], 0.0);
-    return clip(own, -0.5 * p.cap[i], 0.5 * p.cap[i]);
+    const Pack most = min(0.5 * p.cap[i], kFirstForce * slope);
+    return clip(own, -most, most);
   });
   const Pack forces = sqrt(space.sum(m, [&](Index i) { return square(y[i]); }) / p.variables);
-  const Pack tau = max(depth * kFirstTau * max(forces, 1.0), p.tau);
+  const Pack tau = max(depth * kFirstTau * max(forces, slope), p.tau);
 
   const Vec row_margin = space.make(m, [&](Index i) {
     return min(p.has_penalty ? max(depth, 2 * tau / p.cap[i]) : depth, 0.5 * p.upper[i] - 0.5 * p.lower[i]);
@@ -107,7 +113,8 @@ Point cold_point(const Problem& p, const Barrier& barrier, Vec centre, Pack dept
   const Vec margins = gather(p, margin, row_margin, space.make(m, [&](Index i) { return 0.5 * p.cap[i]; }));
   const Vec quantities = gather(p, x, v, y);
   const Span<Pair> list = barrier.pairs.list;
-  const Vec s = space.make(list.size, [&](Index k) { return max(barrier.slack(k, quantities), margins[list[k].column]); });
+  const Vec s =
+      space.make(list.size, [&](Index k) { return max(barrier.slack(k, quantities), margins[list[k].column]); });
   const Point point = {x, y, s, space.take(list.size)};
   seat_steep_variables(p, barrier.pairs, point, tau);
   for (Index k = 0; k < list.size; ++k) {
@@ -130,7 +137,8 @@ Point warm_point(const Problem& p, const Barrier& barrier, Vec x, Vec y, Vec z_b
   const Point point = {x, y, space.take(barrier.size()), space.take(barrier.size())};
   for (Index k = 0; k < barrier.size(); ++k) {
     const auto [column, sign] = barrier.pairs.list[k];
-    const Pack difference = barrier.slack(k, quantities) - max(-sign * forces[column], 0.0), half = 0.5 * abs(difference);
+    const Pack difference = barrier.slack(k, quantities) - max(-sign * forces[column], 0.0),
+               half = 0.5 * abs(difference);
     const Pack larger = half + where(half > 1e100, half, sqrt(half * half + tau));
     point.s[k] = where(difference > 0, larger, tau / larger), point.z[k] = where(difference > 0, tau / larger, larger);
   }

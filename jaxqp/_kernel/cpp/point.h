@@ -50,8 +50,8 @@ Vec multipliers(const Problem& problem, const Pairs& pairs, Vec z);
 // Resets the sides that do not exist, and gives each inequality row the y that its two sides make.
 void assemble(const Problem& problem, const Barrier& barrier, const Point& point);
 
-// A centred point near `centre`, and `depth` inside each limit.
-Point cold_point(const Problem& problem, const Barrier& barrier, Vec centre, Pack depth);
+// A centred point near `centre`, and `depth` inside each limit, for a cost with this typical `slope`.
+Point cold_point(const Problem& problem, const Barrier& barrier, Vec centre, Pack depth, Pack slope);
 // Positive slacks and multipliers with the guess's s − z, whose product is the smoothing's τ.
 Point warm_point(const Problem& problem, const Barrier& barrier, Vec x, Vec y, Vec z_box);
 

@@ -11,7 +11,7 @@ struct Precision {
       : single(type == Type::kFloat32),
         eps(single ? std::numeric_limits<float>::epsilon() : kEps),
         root(std::sqrt(eps)),
-        range(std::pow(single ? std::numeric_limits<float>::max() : std::numeric_limits<double>::max(), 0.25)) {}
+        range(std::pow(largest_float(type), 0.25)) {}
 
   [[nodiscard]] double power(double exponent) const { return std::pow(eps, exponent); }
 
@@ -39,6 +39,7 @@ struct Units {
 
 struct Limits {
   Vec lower, upper, lb, ub;
+  Vec shift_terms;  // The size of the terms that went into limits that were moved.
 };
 
 // In the single layout, padding is variables fixed at zero, and soft rows without limits.
@@ -62,7 +63,9 @@ struct Problem : Limits {
   [[nodiscard]] Mask smooth() const { return tau > 0; }
   [[nodiscard]] Pack origin(Index j) const { return clip(Pack{}, lb[j], ub[j]); }
   // How far a variable can go against its gradient.
-  [[nodiscard]] Pack downhill(Index j, Pack x, Pack gradient) const { return where(gradient > 0, x - lb[j], ub[j] - x); }
+  [[nodiscard]] Pack downhill(Index j, Pack x, Pack gradient) const {
+    return where(gradient > 0, x - lb[j], ub[j] - x);
+  }
 
   [[nodiscard]] Vec hessian(Vec x, Entry entry = Entry::kValue) const {
     const Vec product = matrices().hessian(x, entry);

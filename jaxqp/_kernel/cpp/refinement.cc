@@ -4,6 +4,8 @@ namespace jaxqp {
 namespace {
 
 constexpr int kSweeps = 6, kDirections = 16, kRestarts = 3;
+// A restart has to shrink the residual by this factor to earn another.
+constexpr double kGain = 0.3;
 // A direction is null if the matrix shrinks it to this many eps.
 constexpr double kNull = 32;
 // The regularisation of x, in units of √eps. It keeps rounding from moving x along a null direction.
@@ -17,7 +19,8 @@ Vec apply(const Kkt& kkt, Vec v, Entry entry, double compliance_sign) {
   const Space::Scope scope(M.space);
   const Vec Qx = M.hessian(dx, entry), Cy = M.rmv(dy, entry), Cx = M.mv(dx, entry);
   for (Index j = 0; j < M.n; ++j) out[j] = where(kkt.kept[j], kkt.curvature * Qx[j] + kkt.own[j] * v[j] + Cy[j], 0.0);
-  for (Index k = M.n; k < v.size; ++k) out[k] = where(kkt.kept[k], Cx[k - M.n] + compliance_sign * kkt.own[k] * v[k], 0.0);
+  for (Index k = M.n; k < v.size; ++k)
+    out[k] = where(kkt.kept[k], Cx[k - M.n] + compliance_sign * kkt.own[k] * v[k], 0.0);
   return out;
 }
 
@@ -26,6 +29,11 @@ struct Equations {
   const Factored& system;
   Vec b, allowance;
   Vec v, residual, limit;
+
+  [[nodiscard]] Pack size() const {
+    return system.kkt.scaled.matrices.space.largest(b.size,
+                                                    [&](Index k) { return abs(residual[k]) * system.per_units[k]; });
+  }
 
   // Finds b − Kv without what is only rounding, and how large each entry may be. Returns the lanes that miss that.
   [[nodiscard]] Mask measure() const {
@@ -62,22 +70,21 @@ Mask is_null(const Factored& system, Vec v) {
     return ~kkt.kept[k] | (image * system.per_units[k] <= noise);
   });
   const Pack curved = space.sum(M.n, [&](Index j) { return d[j] * (kkt.curvature * Qx[j] + kkt.own[j] * d[j]); });
-  const Pack uncancelled = kkt.curvature * space.sum(M.n, [&](Index j) { return abs(kkt.scaled.diagonal[j]) * square(d[j]); });
+  const Pack uncancelled =
+      kkt.curvature * space.sum(M.n, [&](Index j) { return abs(kkt.scaled.diagonal[j]) * square(d[j]); });
   return across & (curved <= noise * (uncancelled / 8 + noise));
 }
 
-// Takes from v the part that refinement towards zero cannot remove. Twice, since the first time leaves its rounding.
-void remove_null(const Factored& system, Vec v) {
+// The part of v that refinement towards zero does not remove.
+Vec remainder(const Factored& system, Vec v) {
   Space& space = system.kkt.scaled.matrices.space;
-  for (int pass = 0; pass < 2; ++pass) {
+  const Vec left = space.clone(v);
+  for (int sweep = 0; sweep < kSweeps / 2; ++sweep) {
     const Space::Scope scope(space);
-    const Vec left = space.clone(v);
-    for (int sweep = 0; sweep < kSweeps / 2; ++sweep) {
-      const Vec removed = system.inverse(system.kkt.product(left));
-      for (Index k = 0; k < v.size; ++k) left[k] -= removed[k];
-    }
-    for (Index k = 0; k < v.size; ++k) v[k] -= left[k];
+    const Vec removed = system.inverse(system.kkt.product(left));
+    for (Index k = 0; k < v.size; ++k) left[k] -= removed[k];
   }
+  return left;
 }
 
 // Generalised conjugate residuals, preconditioned by the regularised factor. It updates v and its residual.
@@ -100,7 +107,8 @@ void minimal_residual(const Equations& e, Mask going) {
     }
     const Pack norm = sqrt(space.sum(size, [&](Index k) { return square(image[k]); }));
     const Pack per_norm = where(norm > 0, 1 / norm, 0.0);
-    const Pack length = per_norm * space.sum(size, [&](Index k) { return image[k] * e.residual[k] * system.per_units[k]; });
+    const Pack length =
+        per_norm * space.sum(size, [&](Index k) { return image[k] * e.residual[k] * system.per_units[k]; });
     for (Index k = 0; k < size; ++k) {
       direction[k] *= per_norm, image[k] *= per_norm;
       e.v[k] = where(going, e.v[k] + length * direction[k], e.v[k]);
@@ -114,11 +122,13 @@ void rescue(const Equations& e, Vec increment, Mask unmet, Answer& answer) {
   Space& space = e.system.kkt.scaled.matrices.space;
   const Index size = e.v.size;
   const Vec swept = space.clone(e.v);
-  const Mask singular = is_null(e.system, increment), slow = unmet & ~singular;
-  Mask missing = slow;
-  for (int restart = 0; restart < kRestarts && any(missing); ++restart) {
-    minimal_residual(e, missing);
+  const Mask singular = is_null(e.system, remainder(e.system, increment)), slow = unmet & ~singular;
+  Mask missing = slow, trying = slow;
+  for (int restart = 0; restart < kRestarts && any(trying); ++restart) {
+    const Pack before = e.size();
+    minimal_residual(e, trying);
     missing &= e.measure();
+    trying &= missing & (e.size() < kGain * before);
   }
   Mask sound = slow;
   if (any(slow)) {
@@ -128,7 +138,11 @@ void rescue(const Equations& e, Vec increment, Mask unmet, Answer& answer) {
   if (any(unmet & ~sound)) {
     // What is out of range adds the same increment in every sweep, while the rest converges.
     for (Index k = 0; k < size; ++k) swept[k] -= kSweeps * increment[k];
-    remove_null(e.system, swept);
+    // Twice, since the first time leaves its rounding.
+    for (int pass = 0; pass < 2; ++pass) {
+      const Vec null = remainder(e.system, swept);
+      for (Index k = 0; k < size; ++k) swept[k] -= null[k];
+    }
     copy_where(unmet & ~sound, e.v, swept);
   }
   answer.consistent |= sound & ~missing;
@@ -157,16 +171,17 @@ Factored factor(const Kkt& kkt, Mask wanted) {
   const double eps = kkt.scaled.precision.eps, delta = kkt.scaled.least_compliance();
   const Flags free = kkt.kept.first(n), live = kkt.kept.after(n);
   const Vec compliance = kkt.own.after(n);
-  const Vec own = space.make(n, [&](Index j) {
-    return where(free[j], kkt.curvature * abs(kkt.scaled.diagonal[j]) + kkt.own[j], 0.0);
-  });
+  const Vec own = space.make(
+      n, [&](Index j) { return where(free[j], kkt.curvature * abs(kkt.scaled.diagonal[j]) + kkt.own[j], 0.0); });
   const Pack noise = eps * eps * space.magnitude(own);
-  const Pack from_rows = 1 / space.geometric_mean(m, [&](Index i) { return where(live[i], compliance[i], 0.0); }, spread(1));
+  const Pack from_rows =
+      1 / space.geometric_mean(m, [&](Index i) { return where(live[i], compliance[i], 0.0); }, spread(1));
   const Pack stiffness = space.geometric_mean(n, [&](Index j) { return denoise(own[j], noise); }, from_rows);
 
   const Vec units = space.take(n + m), per_units = space.take(n + m), weights = space.take(m);
   for (Index j = 0; j < n; ++j) units[j] = sqrt(max(own[j], stiffness)), per_units[j] = 1 / units[j];
-  const Vec norms = M.mv(space.make(n, [&](Index j) { return where(free[j], stiffness * square(per_units[j]), 0.0); }), Entry::kSquared);
+  const Vec norms = M.mv(space.make(n, [&](Index j) { return where(free[j], stiffness * square(per_units[j]), 0.0); }),
+                         Entry::kSquared);
   const Pack per_stiffness = 1 / stiffness;
   for (Index i = 0; i < m; ++i) {
     const Pack row = where((norms[i] > eps * eps) & (norms[i] < kWeakRow), norms[i], 1.0) * per_stiffness;
@@ -184,7 +199,8 @@ Answer solve(const Factored& system, Vec b, Vec allowance, Mask wanted) {
   Answer answer = {space.zeros(size), kNo, kNo};
   const Space::Scope scope(space);
   const Flags kept = system.kkt.kept;
-  const Pack unit = power_of_two(space.largest(size, [&](Index k) { return where(kept[k], abs(b[k]) * system.per_units[k], 0.0); }));
+  const Pack unit =
+      power_of_two(space.largest(size, [&](Index k) { return where(kept[k], abs(b[k]) * system.per_units[k], 0.0); }));
   const Pack per_unit = 1 / unit;
   const Vec side = space.make(size, [&](Index k) { return where(kept[k], b[k] * per_unit, 0.0); });
   const Vec allowed = space.make(size, [&](Index k) { return allowance[k] * per_unit; });

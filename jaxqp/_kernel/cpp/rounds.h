@@ -17,13 +17,14 @@ struct Leg {
   Flags active;
   Mask agreed;
   Vec move;
-  Pack age, iterations;
+  Pack age, iterations, crawl;
 };
 
 struct State {
   Leg leg;
   Pack phase;
   Mask warm;
+  Pack depth, slope, enlargements;
   Pack tried_at, record, idle, floor;
   Conflict conflict;
   Candidate best;
@@ -49,10 +50,12 @@ class Rounds {
   void take_step(const Round& round, Mask going);
   [[nodiscard]] Mask is_due(const Round& round) const;
   [[nodiscard]] Mask is_stuck(const Round& round) const;
+  [[nodiscard]] Mask is_cramped() const;
+  void enlarge(Mask cramped);
   [[nodiscard]] Mask in_conflict() const { return state.leg.progress.conflict & (state.phase == kDirect); }
   [[nodiscard]] Candidate judge(const Round& round, Mask finishing) const;
   void keep_score(const Round& round, const Candidate& found, Mask stuck);
-  void next_phase(const Round& round, const Candidate& found);
+  void next_phase(const Round& round, const Candidate& found, Mask cramped);
   void leave_least(const Round& round, const Candidate& found, Mask leaving);
 
   const Problem& problem_;

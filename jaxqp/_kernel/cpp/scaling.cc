@@ -3,7 +3,9 @@
 namespace jaxqp {
 namespace {
 
-constexpr int kPasses = 3;
+// The column scales are final once a pass changes none by more than this factor.
+constexpr double kSettled = 1.7;
+constexpr int kPasses = 10;
 // A cost that presses a variable against a near bound counts for at most this many times the least cost.
 constexpr double kOutlier = 1e3;
 
@@ -23,18 +25,23 @@ void find_column_scales(const Equilibrated& scaled) {
   const Pack per_typical = 1 / space.geometric_mean(M.n, [&](Index j) { return root[j]; }, spread(1));
   const Vec scales = scaled.columns;
   std::fill(scales.begin(), scales.end(), spread(1));
-  const Vec lengths = M.mv(scales, Entry::kPattern), counts = M.rmv(space.full(M.m, 1), Entry::kPattern);
+  const Vec lengths = M.mv(scales, Entry::kPattern);
+  for (Pack& length : lengths) length = where(length > 1, length, 0.0);  // A lone entry says nothing of its column.
+  const Vec counts = M.rmv(space.make(M.m, [&](Index i) { return indicator(lengths[i] > 0); }), Entry::kPattern);
   const Vec shares = space.make(M.n, [&](Index j) { return 1 / max(counts[j], 1.0); });
-  for (int pass = 0; pass < kPasses; ++pass) {
+  Mask going = ~kNo;
+  for (int pass = 0; pass < kPasses && any(going); ++pass) {
     const Space::Scope scope(space);
     const Vec rows = M.mv(scales, Entry::kAbsolute);
     for (Index i = 0; i < M.m; ++i) rows[i] = where(rows[i] > 0, lengths[i] / rows[i], 0.0);
     const Vec sums = M.rmv(rows, Entry::kAbsolute);
-    for (Index j = 0; j < M.n; ++j) {
-      const Pack size = sums[j] * shares[j] + root[j] * per_typical;
+    going &= space.any(M.n, [&](Index j) {
+      const Pack size = sums[j] * shares[j] + root[j] * per_typical, before = scales[j];
       const Pack sources = indicator(counts[j] > 0) + indicator(root[j] > 0);
-      scales[j] = where(size > 0, clip(sources / size, 1 / scaled.precision.range, scaled.precision.range), 1.0);
-    }
+      const Pack scale = where(size > 0, clip(sources / size, 1 / scaled.precision.range, scaled.precision.range), 1.0);
+      scales[j] = where(going, scale, before);
+      return (scale > kSettled * before) | (before > kSettled * scale);
+    });
   }
   for (Pack& scale : scales) scale = power_of_two(M_SQRT2 * scale);
 }
@@ -44,7 +51,9 @@ Sizes bring_into_range(Matrices& M, Sizes sizes, Mask finite) {
   const auto unit = [](Pack size) { return where((size > 1e30) | (size < 1e-30), power_of_two(size), 1.0); };
   const Sizes units = {unit(sizes.Q), unit(sizes.C)};
   if (all(finite & (units.Q == 1) & (units.C == 1))) return units;
-  const auto factors = [&](Index size, Pack by) { return M.space.make(size, [&](Index) { return where(finite, 1 / by, 0.0); }); };
+  const auto factors = [&](Index size, Pack by) {
+    return M.space.make(size, [&](Index) { return where(finite, 1 / by, 0.0); });
+  };
   M.scale(factors(M.n, units.Q), factors(M.m, units.C), M.space.full(M.n, 1));
   return units;
 }
@@ -55,7 +64,14 @@ Pack typical_length(const Problem& p, Vec origin, Vec gradient) {
   const Index n = p.n(), m = p.m();
   const Vec position = p.matrices().mv(origin);
   const auto room = [&](Index j) { return max(p.ub[j] - origin[j], origin[j] - p.lb[j]); };
-  const auto slack = [&](Index i) { return i < m ? p.upper[i] - position[i] : position[i - m] - p.lower[i - m]; };
+  // In the user's units, a distance near eps is a zero that was computed.
+  const Pack zero = spread(100 * p.eps());
+  const auto real_room = [&](Index j) { return where(room(j) * p.units.x[j] > zero, room(j), 0.0); };
+  const auto slack = [&](Index k) {
+    const Index i = k < m ? k : k - m;
+    const Pack distance = k < m ? p.upper[i] - position[i] : position[i] - p.lower[i];
+    return where(distance * p.units.rows[i] > zero, distance, 0.0);
+  };
   const Pack violation = space.largest(m, [&](Index i) { return abs(beyond(position[i], p.lower[i], p.upper[i])); });
   const Pack needed = min(violation, space.largest(n, room));
   const Pack drawn = space.largest(n, [&](Index j) {
@@ -65,9 +81,10 @@ Pack typical_length(const Problem& p, Vec origin, Vec gradient) {
   Pack length = max(needed, min(drawn, space.geometric_mean(2 * m, slack, spread(kInf))));
 
   // A limit may be a stand-in for infinity, so it counts only up to 1 in the user's units, unless nothing else does.
-  const Pack nearest = min(space.smallest_positive(n, room), space.smallest_positive(2 * m, slack));
-  const Pack widest = space.largest(n, [&](Index j) { return where(space.position(j) < p.variables, p.units.x[j], 0.0); });
-  length = max(length, where(nearest < kInf, where(length > 0, min(nearest, 1 / widest), nearest), 0.0));
+  const Pack nearest = min(space.smallest_positive(n, real_room), space.smallest_positive(2 * m, slack));
+  const Pack unit = space.geometric_mean(
+      n, [&](Index j) { return where(space.position(j) < p.variables, p.units.x[j], 0.0); }, spread(1));
+  length = max(length, where(nearest < kInf, where(length > 0, min(nearest, 1 / unit), nearest), 0.0));
   return power_of_two(where(length > 0, clip(1.5 * length, 1 / p.precision().range, p.precision().range), 1.0));
 }
 
@@ -79,7 +96,8 @@ Pack typical_slope(const Problem& p, Vec origin, Vec gradient, Pack length) {
     const Pack movement = min(p.ub[j] - p.lb[j], length);
     return (abs(gradient[j]) + p.curvature * abs(p.scaled->diagonal[j]) * movement) * (movement * per_length);
   });
-  const Pack cap = kOutlier * max(space.smallest_positive(p.n(), [&](Index j) { return slopes[j]; }), per_length / p.units.cost);
+  const Pack cap =
+      kOutlier * max(space.smallest_positive(p.n(), [&](Index j) { return slopes[j]; }), per_length / p.units.cost);
   const Pack share = 1 / max(space.sum(p.n(), [&](Index j) { return indicator(slopes[j] > 0); }), 1.0);
   Pack slope = space.sum(p.n(), [&](Index j) {
     return share * where(p.downhill(j, origin[j], gradient[j]) <= kNear * length, min(slopes[j], cap), slopes[j]);

@@ -12,14 +12,26 @@ constexpr double kPatientSteps = 30;
 Problem read_data(const Group& group, const Equilibrated& scaled, Mask& valid) {
   const Space& space = group.space;
   const Index n = group.call.n, m = group.call.m();
-  const Limits limits = {group.read(kLower, m, -kInf), group.read(kUpper, m, kInf), group.read(kLb, n), group.read(kUb, n)};
-  Problem data = {limits, &scaled, static_cast<double>(n), static_cast<double>(m), Pack{}, group.read(kCost, n),
-                  group.read(kSoftness, m), group.read(kPenalty, m, kInf), group.call.has(kPenalty), group.read_scalar(kSmoothing, 0), {}};
+  const Limits limits = {group.read(kLower, m, -kInf), group.read(kUpper, m, kInf), group.read(kLb, n),
+                         group.read(kUb, n), group.space.zeros(space.packs(m))};
+  Problem data = {limits,
+                  &scaled,
+                  static_cast<double>(n),
+                  static_cast<double>(m),
+                  Pack{},
+                  group.read(kCost, n),
+                  group.read(kSoftness, m),
+                  group.read(kPenalty, m, kInf),
+                  group.call.has(kPenalty),
+                  group.read_scalar(kSmoothing, 0),
+                  {}};
   const auto ordered = [](Pack lower, Pack upper) { return (lower <= upper) & (lower < kInf) & (upper > -kInf); };
   const auto amount = [](Pack value) { return (value >= 0) & (value < kInf); };
   valid &= amount(data.tau);
   valid &= space.all(data.n(), [&](Index j) { return is_finite(data.c[j]) & ordered(data.lb[j], data.ub[j]); });
-  valid &= space.all(data.m(), [&](Index i) { return ordered(data.lower[i], data.upper[i]) & amount(data.omega[i]) & (data.cap[i] >= 0); });
+  valid &= space.all(data.m(), [&](Index i) {
+    return ordered(data.lower[i], data.upper[i]) & amount(data.omega[i]) & (data.cap[i] >= 0);
+  });
   if (all(valid)) return data;
   for (const Vec vector : {data.c, data.lb, data.ub, data.lower, data.upper, data.omega, data.cap}) {
     for (Pack& value : vector) value = where(valid, value, 0.0);
@@ -31,13 +43,15 @@ Problem read_data(const Group& group, const Equilibrated& scaled, Mask& valid) {
 Guess read_guess(const Group& group, const Problem& p) {
   if (!group.call.has(kGuessX)) return Guess{};
   const Index n = group.call.n;
-  Guess guess = {group.read(kGuessX, n), group.read(kGuessY, group.call.m()), group.read(kGuessZBox, n), group.read_scalar(kGuessUsable, 0) != 0};
+  Guess guess = {group.read(kGuessX, n), group.read(kGuessY, group.call.m()), group.read(kGuessZBox, n),
+                 group.read_scalar(kGuessUsable, 0) != 0};
   guess.usable &= group.space.all(p.n(), [&](Index j) {
     const Pack x = guess.x[j] / p.units.x[j];
     guess.x[j] = clip(x, p.lb[j], p.ub[j]), guess.z_box[j] *= p.units.x[j] / p.units.cost;
     return is_finite(x) & is_finite(guess.z_box[j]);
   });
-  guess.usable &= group.space.all(p.m(), [&](Index i) { return is_finite(guess.y[i] *= p.units.rows[i] / p.units.cost); });
+  guess.usable &=
+      group.space.all(p.m(), [&](Index i) { return is_finite(guess.y[i] *= p.units.rows[i] / p.units.cost); });
   return guess;
 }
 
@@ -49,11 +63,13 @@ void write_outcome(const Group& group, Mask done, const Problem& p, Tolerance to
   if (!tol.given) {
     success &= conflict.doubt == 0;
   } else if (any(conflicting)) {
-    conflicting &= space.norm(p.m(), [&](Index i) { return conflict.u[i] * p.units.rows[i]; }) - verdict.excess > tol.value;
+    conflicting &=
+        space.norm(p.m(), [&](Index i) { return conflict.u[i] * p.units.rows[i]; }) - verdict.excess > tol.value;
   }
   const Pack outcome = where(state.unbounded, kUnbounded, where(success, indicator(conflicting), kInaccurate));
   status = where(status == kInaccurate, outcome, status);
-  const Mask doubtful = (status < kInaccurate) & (state.best.grade != kGradeExact), absent = state.best.grade == kAbsent;
+  const Mask doubtful = (status < kInaccurate) & (state.best.grade != kGradeExact),
+             absent = state.best.grade == kAbsent;
   group.write_scalar(done, kStatus, status);
   group.write_scalar(done, kReason, where(status == kInaccurate, state.reason, where(doubtful, kDerivative, 0.0)));
   group.write_scalar(done, kIterations, state.leg.iterations);
@@ -108,7 +124,8 @@ void write_slacks(const Group& group, Mask done, const Problem& p, const Pairs& 
   for (Index k = 0; k < barrier.size(); ++k) {
     const auto [column, sign] = pairs.list[k];
     const Pack s = state.best.s[k];
-    slacks[column + (sign > 0 ? 0 : pairs.columns)] = where(p.smooth() & barrier.exists[k] & (s > 0), s * sizes[column], kInf);
+    slacks[column + (sign > 0 ? 0 : pairs.columns)] =
+        where(p.smooth() & barrier.exists[k] & (s > 0), s * sizes[column], kInf);
   }
   const Index n = group.call.n, m = group.call.m(), length = n + (p.has_penalty ? 2 : 1) * m;
   for (Index side = 0; side < 2; ++side) {
@@ -128,7 +145,8 @@ Mask solve_group(const Group& group, const Equilibrated& scaled, bool impatient)
   const Pack status = where(valid, where(scaled.convex, kInaccurate, kNotConvex), kInvalidInput);
   const Pairs pairs(problem);
 
-  Rounds rounds(problem, pairs, tol, static_cast<double>(group.call.max_iter), read_guess(group, problem), status == kInaccurate);
+  Rounds rounds(problem, pairs, tol, static_cast<double>(group.call.max_iter), read_guess(group, problem),
+                status == kInaccurate);
   const State& state = rounds.state;
   for (Mask going = rounds.unfinished(); any(going);) {
     rounds.advance(going);

@@ -79,16 +79,6 @@ class SparseRows : public Matrices {
     return out;
   }
 
-  [[nodiscard]] Vec careful_rmv(Vec y) const override {
-    const Vec sums = space.zeros(n), errors = space.zeros(n);
-    for_each_entry(analysis_->C, [&](Index k, Index i, Index j) {
-      Pack sum = spread(of(sums)[j]), error = spread(of(errors)[j]);
-      add_carefully(sum, error, spread(of(C_)[k]), spread(of(y)[i]));
-      of(sums)[j] = narrow<T>(sum), of(errors)[j] = narrow<T>(error);
-    });
-    return space.make(n, [&](Index p) { return sums[p] + errors[p]; });
-  }
-
  protected:
   static T* of(Vec v) { return entries<T>(v.data); }
 
@@ -123,7 +113,8 @@ class SparseRows : public Matrices {
   template <class F>
   static void scatter(const Pattern& pattern, Vec values, Index i, T multiple, Vec out, F f) {
     const int32_t* columns = pattern.columns.data();
-    for (Index k = pattern.starts[i], end = pattern.starts[i + 1]; k < end; ++k) of(out)[columns[k]] += multiple * f(of(values)[k]);
+    for (Index k = pattern.starts[i], end = pattern.starts[i + 1]; k < end; ++k)
+      of(out)[columns[k]] += multiple * f(of(values)[k]);
   }
 };
 
@@ -131,7 +122,8 @@ class SparseRows : public Matrices {
 template <class T>
 class Direct final : public SparseRows<T> {
   using Base = SparseRows<T>;
-  using Base::space, Base::n, Base::m, Base::of, Base::analysis_, Base::variables_, Base::rows_, Base::diagonal_, Base::Q_, Base::C_;
+  using Base::space, Base::n, Base::m, Base::of, Base::analysis_, Base::variables_, Base::rows_, Base::diagonal_,
+      Base::Q_, Base::C_;
 
  public:
   Direct(Space& space, const Call& call, std::shared_ptr<const Analysis> analysis)
@@ -152,19 +144,22 @@ class Direct final : public SparseRows<T> {
     const Vec kept = space.make(n, [&](Index p) { return indicator(system.free[p]); });
     const Vec live = space.make(m, [&](Index i) { return -indicator(system.weights[i] > kTiny); });
     const Vec compliance = space.make(m, [&](Index i) { return where(live[i] != 0, -1 / system.weights[i], -1.0); });
-    // Raising x's pivots by the rounding of CᵀWC makes every order of elimination as stable as the dense one.
+    // Without curvature of its own, a pivot is raised by the rounding of CᵀWC. Any order of elimination is then stable.
     const Vec from_rows = this->rmv(system.weights, Entry::kSquared), own = space.take(n);
     const T curvature = narrow<T>(system.curvature);
     factor_with_retries(wanted, [&](Pack share) {
+      const Pack extra = share - kUlps * kEps;
       for (Index p = 0; p < n; ++p) {
-        const Pack plain = system.curvature * diagonal_[p] + system.diagonal[p] + (share - kUlps * kEps) * system.curvature;
-        own[p] = plain + share * (abs(plain) + from_rows[p]);
+        const Pack curved = system.curvature * diagonal_[p],
+                   plain = curved + system.diagonal[p] + extra * system.curvature;
+        own[p] = plain + share * abs(plain) + where(curved > 0, extra, share) * from_rows[p];
       }
       ldl_.clear();
       for (Index k = 0; k < in_Q(); ++k) ldl_.set_edge(k, curvature * of(Q_)[k]);
       for (Index k = 0; k < static_cast<Index>(analysis_->C.columns.size()); ++k) ldl_.set_edge(in_Q() + k, of(C_)[k]);
       for (Index j = 0; j < variables_; ++j) ldl_.set_diagonal(j, of(own)[j], of(kept)[j]);
-      for (Index i = 0; i < rows_; ++i) ldl_.set_diagonal(variables_ + i, of(compliance)[i] * narrow<T>(1 + share), of(live)[i]);
+      for (Index i = 0; i < rows_; ++i)
+        ldl_.set_diagonal(variables_ + i, of(compliance)[i] * narrow<T>(1 + share), of(live)[i]);
       return ldl_.factor();
     });
   }
@@ -208,7 +203,8 @@ class Krylov final : public SparseRows<double> {
     system_ = system;
     const Vec from_rows = rmv(system.weights, Entry::kSquared);
     for (Index p = 0; p < n; ++p) {
-      preconditioner_[p] = where(system.free[p], 1 / (system.curvature * abs(diagonal_[p]) + system.diagonal[p] + from_rows[p]), 0.0);
+      preconditioner_[p] =
+          where(system.free[p], 1 / (system.curvature * abs(diagonal_[p]) + system.diagonal[p] + from_rows[p]), 0.0);
     }
   }
 
@@ -238,7 +234,8 @@ class Krylov final : public SparseRows<double> {
       const Space::Scope scope(space);
       const Vec moved = mv(direction, Entry::kValue), image = hessian(direction, Entry::kValue);
       const Vec pull = rmv(space.make(m, [&](Index i) { return system_.weights[i] * moved[i]; }), Entry::kValue);
-      for (Index p = 0; p < n; ++p) image[p] = system_.curvature * image[p] + system_.diagonal[p] * direction[p] + pull[p];
+      for (Index p = 0; p < n; ++p)
+        image[p] = system_.curvature * image[p] + system_.diagonal[p] * direction[p] + pull[p];
       const double curved = space.sum(n, [&](Index p) { return direction[p] * image[p]; })[0];
       if (curved < 0) return Outcome::kIndefinite;
       for (Index p = 0; p < n; ++p) x[p] += now / curved * direction[p], r[p] -= now / curved * image[p];

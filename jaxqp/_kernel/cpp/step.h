@@ -5,8 +5,12 @@
 
 namespace jaxqp {
 
+// A step shorter than this crawls.
+inline constexpr double kCrawl = 0.1;
+
 struct Walk {
   Point point;
+  Pack scale;  // That of x at the start.
   Pack damping;
   Mask settled;
 };
@@ -14,6 +18,7 @@ struct Walk {
 struct Progress {
   Pack length, tau, gap, cost;
   Mask conflict, converged;
+  Pack move, force;  // The largest change in x, and the largest y, that a full step would have given.
 };
 
 // Moves the lanes of `walk` that are `going`. `move` gets their change in x,
