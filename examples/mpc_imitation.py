@@ -2,7 +2,7 @@
 
 A cart on a spring must keep its speed and its force within limits. Gusts push it past the speed
 limit, which makes the controller's QP infeasible; it then brakes as well as it can. The gradient
-runs through a `scan` over the closed loop, and each QP starts warm from the one before.
+runs through a `scan` over the closed loop, and each QP starts warm from the rest of the plan before.
 """
 
 from pathlib import Path
@@ -25,7 +25,7 @@ def advance(model: Model, state: jax.Array, force: jax.Array) -> jax.Array:
     return jnp.stack([state[0] + DT * speed, speed])
 
 
-def control(model: Model, state: jax.Array, warm_start: jaxqp.Solution | None) -> jaxqp.Solution:
+def control(model: Model, state: jax.Array, warm_start: jax.Array) -> jaxqp.Solution:
     """The best forces over the horizon. The states are linear in them, which makes this a QP."""
 
     def predict(forces: jax.Array) -> jax.Array:
@@ -42,13 +42,11 @@ def control(model: Model, state: jax.Array, warm_start: jaxqp.Solution | None) -
 def rollout(model: Model, start: jax.Array, gusts: jax.Array) -> jaxqp.Solution:
     """The controller's solutions as it drives the true cart."""
 
-    def step(carry: tuple[jax.Array, jaxqp.Solution], gust: jax.Array) -> tuple[tuple, jaxqp.Solution]:
+    def step(carry: tuple[jax.Array, jax.Array], gust: jax.Array) -> tuple[tuple, jaxqp.Solution]:
         plan = control(model, *carry)
-        return (advance(EXPERT, carry[0], plan.x[0]).at[1].add(gust), plan), plan
+        return (advance(EXPERT, carry[0], plan.x[0]).at[1].add(gust), jnp.append(plan.x[1:], 0)), plan
 
-    # A Solution of zeros has the right shapes for the carry, and any guess ends right.
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(control, model, start, None))
-    return jax.lax.scan(step, (start, nothing), gusts)[1]
+    return jax.lax.scan(step, (start, jnp.zeros(HORIZON)), gusts)[1]
 
 
 rollouts = jax.jit(jax.vmap(rollout, (None, 0, 0)))

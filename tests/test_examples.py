@@ -8,6 +8,9 @@ OUTCOMES = {
     "svm_features": lambda r: r["before"] < 0.8 and r["after"] > 0.93,
     "sudoku": lambda r: r["infeasible at first"] == 1 and r["cells after"] > r["cells before"] + 0.2,
     "mpc_imitation": lambda r: r["infeasible"] > 0.02 and r["after"] < 0.1 * r["before"] and r["gain error"] < 0.1,
+    "safety_filter": lambda r: (
+        r["hits before"] > 0.5 and r["hits after"] == 0 and r["arrivals after"] > 0.9 and r["solved after"] > 0.99
+    ),
     "decision_focused": lambda r: r["exact"] > 0.9 * r["before"] and r["smoothed"] < 0.2 * r["before"],
     "data_parallel": lambda r: r["devices"] == 4 and r["after"] < 0.01 * r["before"],
     "denoising": lambda r: r["learnt weights"] > r["first weights"] + 1 > r["noisy"] + 2,
