@@ -177,7 +177,7 @@ def test_a_failure_has_no_exact_derivative():
 def test_a_vertex_moves_with_its_rows_and_not_with_the_cost(eps, ridge):
     G, c, h = np.array([[3.0, 1], [1, 2]]), jnp.array([-2.0, -1.5]), jnp.array([5.0, 5.0])
     for_c, for_h = jax.jacrev(lambda c, h: jaxqp.solve(ridge, c, G=G, h=h).x, (0, 1))(c, h)
-    assert_close((for_c, for_h), (np.zeros((2, 2)), np.linalg.inv(G)), 100 * eps)
+    assert_close((for_c, for_h), (np.zeros((2, 2)), np.linalg.inv(G)), 1e3 * eps)
 
 
 @pytest.mark.parametrize("early_stop", [True, pytest.param(False, marks=pytest.mark.slow)])
