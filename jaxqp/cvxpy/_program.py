@@ -33,7 +33,7 @@ class Program(NamedTuple):
 
 def read_program(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable]) -> Program:
     cost = -problem.objective.expr if isinstance(problem.objective, cp.Maximize) else problem.objective.expr
-    cost, forms, constraints = expand_atoms(cost, problem.constraints)
+    cost, forms, constraints = expand_atoms(cost, list({c.id: c for c in problem.constraints}.values()))
     check_cones(constraints, problem.variables())
     wanted = [cost, *variables, *(part for form in forms for part in (form.placeholder, form.x))]
     probed = _Probed(constraints, wanted + [form.P for form in forms if form.P.parameters()], parameters)
