@@ -173,10 +173,11 @@ def test_history_of_a_sharded_batch(rng, manual):
 
 
 @pytest.mark.optimised
-def test_a_large_sparse_Q_that_is_closed_over_is_not_worked_on_while_compiling(capfd):
+@pytest.mark.parametrize("chosen", [None, pytest.param("jax", marks=pytest.mark.slow)])
+def test_a_large_sparse_Q_that_is_closed_over_is_not_worked_on_while_compiling(capfd, chosen):
     n = 400_000
     Q = scipy.sparse.diags_array([-1.0, 3, -1.0], offsets=[-1, 0, 1], shape=(n, n))
-    compiled = jax.jit(lambda c: jaxqp.solve_box(Q, c).x).lower(np.zeros(n)).compile()
+    compiled = jax.jit(lambda c: jaxqp.solve_box(Q, c, engine=chosen).x).lower(np.zeros(n)).compile()
     assert "constant folding" not in capfd.readouterr().err.lower()
     # Whatever XLA had worked out would be a further constant, beside Q's values, rows and columns.
     sizes = re.findall(r"= \w+\[(\d+)\S* constant\(", compiled.as_text())
