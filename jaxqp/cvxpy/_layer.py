@@ -69,7 +69,7 @@ class Layer:
             for v in variables
         ]
         weights = _row_weights("penalty", penalty, np.inf, program), _row_weights("softness", softness, 0.0, program)
-        model = Model(program, isinstance(problem.objective, cp.Maximize), *weights, sparse)
+        model = Model(program, isinstance(problem.objective, cp.Maximize), *weights, {**options, "sparse": sparse})
         self._options = options
         self._shapes = [(parameter.name(), parameter.shape) for parameter in parameters]
         self._solve = jax.jit(functools.partial(_solve, model, outputs), static_argnums=(3, 4, 5, 6))

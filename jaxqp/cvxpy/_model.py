@@ -26,7 +26,7 @@ class Model:
     """A program, arranged as jaxqp takes it. `penalty` and `softness` have an entry for each of its rows."""
 
     def __init__(
-        self, program: Program, maximise: bool, penalty: np.ndarray, softness: np.ndarray, sparse: bool | None
+        self, program: Program, maximise: bool, penalty: np.ndarray, softness: np.ndarray, options: Mapping[str, Any]
     ) -> None:
         self.program, self.maximise = program, maximise
         self.squares = squares = find_squares(program)
@@ -39,7 +39,7 @@ class Model:
         self.A, self.G = C.rows(self.equalities), C.rows(self.inequalities)
         self.penalty, self.softness = penalty[rows], (softness + squares.softness)[rows]
         hessian_entries = None if self.Q.is_diagonal else len(self.Q.row)
-        self.sparse = is_sparse(sparse, (len(rows), C.shape[1]), len(self.A.row) + len(self.G.row), hessian_entries)
+        self.sparse = is_sparse(options, (len(rows), C.shape[1]), len(self.A.row) + len(self.G.row), hessian_entries)
 
     def solve(self, values: Values, options: Mapping[str, Any]) -> jaxqp.Solution:
         lb, ub, _ = self.bounds(values)

@@ -3,15 +3,19 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqp._inputs.options import read_scalar, read_settings
+from jaxqp._kernel import library
 
 STATIC = {"method": None, "plan": None, "max_iter": None, "early_stop": True, "one_solve": False, "engine": None}
 SCALARS = ("tol", "smoothing", "gradient_smoothing")
 
-_SMALL = 20_000
-"""Up to this many entries, a dense factorisation is at least as fast as a sparse one, whatever the zeros."""
+_SMALL = 2_000
+"""Up to this many entries, a dense factorisation is about as fast as a sparse one, whatever the zeros."""
+_SMALL_WITHOUT_KERNEL = 1_000_000
+"""The JAX engine has no sparse factorisation, and a dense one is surer than conjugate gradients."""
 _FULL = 0.25
 """Beyond this share of non-zeros, a sparse factor fills in."""
 
@@ -27,8 +31,15 @@ def check_options(owner: str, options: Mapping[str, Any], allowed: Collection[st
         raise TypeError(f"sparse must be True, False or None, not {options['sparse']!r}.")
 
 
-def is_sparse(choice: bool | None, shape: tuple[int, int], row_entries: int, hessian_entries: int | None) -> bool:
+def is_sparse(
+    options: Mapping[str, Any], shape: tuple[int, int], row_entries: int, hessian_entries: int | None
+) -> bool:
     """Whether to pass sparse matrices, given the rows' shape. `hessian_entries` is None for a diagonal Q."""
+    if options.get("sparse") is not None:
+        return options["sparse"]
     m, n = shape
     size, stored = (m * n, row_entries) if hessian_entries is None else ((m + n) * n, row_entries + hessian_entries)
-    return size > _SMALL and stored < _FULL * size if choice is None else choice
+    if size <= _SMALL or stored >= _FULL * size:
+        return False
+    has_kernel = options.get("engine") != "jax" and jax.default_backend() == "cpu" and not library.unavailable()
+    return has_kernel or size > _SMALL_WITHOUT_KERNEL

@@ -52,7 +52,8 @@ class JAXQP(Interface):
         rows = _Inequalities(G, h)
         if conflicting(rows.lb, rows.ub).any() or (h == -np.inf).any():
             return Outcome(cp.INFEASIBLE, seconds=time.perf_counter() - start)
-        data = _matrices(Q, A, rows.G, options.pop("sparse", None))
+        data = _matrices(Q, A, rows.G, options)
+        options.pop("sparse", None)
         data |= {"c": c, "b": b, "h": rows.h, "lb": np.minimum(rows.lb, rows.ub), "ub": rows.ub}
         fits = previous is not None and (len(previous.y), len(previous.z)) == (len(b), len(rows.h))
         is_long_step = options.get("method") != "short_step" and options.get("plan") is None
@@ -96,10 +97,10 @@ class _Inequalities:
         return z
 
 
-def _matrices(Q: Any, A: Any, G: Any, choice: bool | None) -> dict[str, Any]:
+def _matrices(Q: Any, A: Any, G: Any, options: dict[str, Any]) -> dict[str, Any]:
     is_diagonal = Q.count_nonzero() == np.count_nonzero(Q.diagonal())
     shape = (A.shape[0] + G.shape[0], Q.shape[0])
-    sparse = is_sparse(choice, shape, A.nnz + G.nnz, None if is_diagonal else Q.nnz)
+    sparse = is_sparse(options, shape, A.nnz + G.nnz, None if is_diagonal else Q.nnz)
 
     def form(M: Any) -> Any:
         return M if sparse and M.shape[0] else M.toarray()
