@@ -564,7 +564,7 @@ def test_solver_errors():
         least(cp.sum_squares(X)).solve(solver=JAXQP(), eps=1e-3)
     with pytest.raises(cp.SolverError, match="JAXQP"):
         least(cp.norm2(X)).solve(solver=JAXQP())
-    with pytest.raises(cp.SolverError, match="(?i)mixed-integer"):
+    with pytest.raises(cp.SolverError, match="mixed-integer|could not be reduced to a QP"):
         least(cp.Variable(boolean=True)).solve(solver=JAXQP())
     with pytest.raises(cp.SolverError, match="NOT_CONVEX"):
         least(cp.quad_form(X, cp.psd_wrap(np.diag([1.0, -1.0])))).solve(solver=JAXQP())

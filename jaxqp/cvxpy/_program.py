@@ -84,6 +84,8 @@ class _Probed:
         own_rows = np.concatenate([np.zeros(0, int), *(_shaped(self.rows(p), p).ravel() for p in parameters)])
         copies = constants.linear[own_rows].T.tocsr()
         packing = sp.csr_array(copies.multiply(1 / np.maximum(np.diff(copies.indptr), 1)[:, None]))
+        if parameters:
+            packing = packing @ sp.block_diag([_projection(p) for p in parameters], format="csr")
         self.constants = Affine(constants.constant, constants.linear @ packing)
         entries = Affine(packed.constant, packed.linear @ packing)
         self.M = Matrix.of(tensor.row, np.where(free, -1, tensor.column), entries, (m, n))
@@ -95,6 +97,20 @@ class _Probed:
 
     def columns(self, variable: cp.Expression) -> np.ndarray:
         return self._column_in_row[self.rows(variable)]
+
+
+def _projection(parameter: cp.Parameter) -> sp.csr_array:
+    """What a parameter's attributes do to its entries. CVXPY 1.8 packs no parameter, and so would ignore them."""
+    attributes, place = parameter.attributes, np.arange(parameter.size).reshape(parameter.shape)
+    row = column = place
+    weight = 1.0
+    if attributes["diag"]:
+        row = column = np.diag(place)
+    elif attributes["sparsity"]:
+        row = column = np.unique(place[tuple(attributes["sparsity"])])
+    elif attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:
+        row, column, weight = np.stack([place, place]), np.stack([place, place.swapaxes(-1, -2)]), 0.5
+    return sp.csr_array((np.full(row.size, weight), (row.ravel(), column.ravel())), shape=(place.size, place.size))
 
 
 def _hessian(form: Form, probed: _Probed, slopes: Affine) -> tuple[np.ndarray, np.ndarray, Affine]:
