@@ -101,7 +101,8 @@ class _Probed:
 
 def _projection(parameter: cp.Parameter) -> sp.csr_array:
     """What a parameter's attributes do to its entries. CVXPY 1.8 packs no parameter, and so would ignore them."""
-    attributes, place = parameter.attributes, np.arange(parameter.size).reshape(parameter.shape)
+    attributes: dict[str, Any] = parameter.attributes
+    place = np.arange(parameter.size).reshape(parameter.shape)
     row = column = place
     weight = 1.0
     if attributes["diag"]:
