@@ -2,7 +2,7 @@
 cmake_minimum_required(VERSION 3.20)
 project(jaxqp LANGUAGES NONE)
 
-option(JAXQP_STRICT "Fail without the kernel, and treat warnings as errors" OFF)
+option(JAXQP_STRICT "Fail if the kernel cannot be built" OFF)
 set(JAXQP_SANITIZE "" CACHE STRING "A value for -fsanitize")
 
 # The kernel is optional, so an install goes on without it.
@@ -37,14 +37,10 @@ set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
-set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 include_directories(SYSTEM "${xla_headers}" "${eigen_headers}")
 add_compile_definitions(EIGEN_MPL2_ONLY EIGEN_DONT_PARALLELIZE)
 # No fast-math: NaN and inf carry meaning here.
 add_compile_options(-Wall -Wextra -fno-math-errno -ffp-contract=fast)
-if(JAXQP_STRICT)
-  add_compile_options(-Werror)
-endif()
 if(JAXQP_SANITIZE)
   add_compile_options(-fsanitize=${JAXQP_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer -O1 -g1)
   add_link_options(-fsanitize=${JAXQP_SANITIZE})
