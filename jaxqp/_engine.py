@@ -54,10 +54,9 @@ def _run(task: Task, args: tuple[Any, ...], static: Any, Q: Matrix, C: Rows, eng
 
 
 def _solve_shapes(data: Data, *_: Any) -> Result:
-    (m, n), like = data.C.shape, functools.partial(jax.ShapeDtypeStruct, dtype=data.c.dtype)
-    code = jax.ShapeDtypeStruct((), jnp.int32)
+    (m, n), like, code = data.C.shape, functools.partial(_shaped, dtype=data.c.dtype), _shaped((), jnp.int32)
     slacks = None if data.smoothing is None else like((2, n + (m if data.penalty is None else 2 * m)))
-    root, side = Root(like((n,)), like((m,)), like((m,))), jax.ShapeDtypeStruct((n + m,), jnp.int32)
+    root, side = Root(like((n,)), like((m,)), like((m,))), _shaped((n + m,), jnp.int32)
     return Result(root, like((n,)), side, Certificate(*[like(())] * 5), code, code, code, slacks)
 
 
@@ -100,11 +99,15 @@ def _system_operands(batch_axes: int, system: System, f: Any, g: Any, _: Any) ->
     return arrange(Operation.SOLVE_SYSTEM, batch_axes=batch_axes, f=f, g=g, **system._asdict())
 
 
+def _shaped(shape: tuple[int, ...], dtype: Any) -> Any:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
 def _like(array: Array) -> Any:
-    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+    return _shaped(array.shape, array.dtype)
 
 
-_FLAG: Any = jax.ShapeDtypeStruct((), bool)
+_FLAG = _shaped((), bool)
 _SOLVE = Task(long_step.solve, _solve_shapes, _solve_operands)
 _SOLVE_ON_FACE = Task(_face_in_jax, _face_shapes, _face_operands)
 _SOLVE_SYSTEM = Task(_system_in_jax, _system_shapes, _system_operands)

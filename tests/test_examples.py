@@ -7,7 +7,11 @@ import pytest
 OUTCOMES = {
     "svm_features": lambda r: r["before"] < 0.8 and r["after"] > 0.93,
     "sudoku": lambda r: r["infeasible at first"] == 1 and r["cells after"] > r["cells before"] + 0.2,
-    "mpc_imitation": lambda r: r["infeasible"] > 0.02 and r["after"] < 0.1 * r["before"] and r["gain error"] < 0.1,
+    "mpc_imitation": lambda r: (
+        r["short"]["infeasible"] > 0.02
+        and r["long"]["solved"] > 0.999
+        and all(own["after"] < 0.1 * own["before"] and own["gain error"] < 0.1 for own in r.values())
+    ),
     "safety_filter": lambda r: (
         r["hits before"] > 0.5 and r["hits after"] == 0 and r["arrivals after"] > 0.9 and r["solved after"] > 0.99
     ),

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from awkward import TRAITS, awkward, mistakes
 from problems import cast, planted, stack, wrong_claims
 from references import is_finite
 
@@ -16,9 +17,9 @@ COUNT = 96
 
 
 @functools.cache
-def solver(method):
+def solver(method, engine=None):
     def loss(data):
-        solution = jaxqp.solve(**data, method=method)
+        solution = jaxqp.solve(**data, method=method, engine=engine)
         return jnp.sum(jnp.sin(solution.x)) + jnp.tanh(solution.objective) + jnp.tanh(solution.residual), solution
 
     return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
@@ -53,6 +54,27 @@ def test_degenerate_and_conflicting_problems(method, dtype, shape):
     assert check(method, dtype, shape, 1) >= floor
     assert check(method, dtype, shape, 2, spread=2, magnitude=20) >= floor - 0.1
     check(method, dtype, shape, 3, spread=8)
+
+
+@functools.cache
+def weighted_solver(engine=None):
+    def loss(data, weights):
+        solution = jaxqp.solve(**data, engine=engine)
+        return weights @ solution.x, solution
+
+    return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n", [8, 17])
+def test_x_and_the_gradient_of_awkward_problems(rng, dtype, n):
+    """Each trait alone, and then in random mixes."""
+    known = stack([awkward(rng, n, dtype, traits) for traits in [[trait] for trait in TRAITS] * 4 + [None] * 200])
+    gradient, solution = jax.device_get(weighted_solver()(known.data, known.weights))
+    wrong_x, wrong_gradient = mistakes(known, gradient, solution)
+    assert not wrong_x.any() and not wrong_gradient.any()
+    assert solution.success.all() and solution.exact_derivative.mean() > 0.97
+    assert is_finite(gradient)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

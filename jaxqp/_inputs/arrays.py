@@ -47,7 +47,7 @@ def common_dtype(values: list[Any]) -> Any:
     width = max(
         (_float_width(a.dtype) for a in leaves if hasattr(a, "dtype") and not getattr(a, "weak_type", False)), default=0
     )
-    return _FLOAT32 if 0 < width <= 4 or not jax.config.jax_enable_x64 else _FLOAT64
+    return _FLOAT32 if 0 < width <= 4 or not jax.enable_x64.value else _FLOAT64
 
 
 @functools.cache

@@ -44,7 +44,7 @@ def as_matrix(name: str, value: Any, dtype: Any) -> Matrix:
         )
     *rows, columns = _coordinates(value)
     entries = jnp.broadcast_to(value.data, jnp.broadcast_shapes(value.data.shape, columns.shape)).astype(dtype)
-    shape = (1, *value.shape)[-2:]
+    shape = (value.shape[0] if rows else 1, value.shape[-1])
     return Sparse(entries.ravel(), rows[0].ravel() if rows else jnp.zeros_like(columns.ravel()), columns.ravel(), shape)
 
 

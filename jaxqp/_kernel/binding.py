@@ -107,7 +107,7 @@ def _lower_in_jax(ctx: Any, *operands: Any, params: _Params, why: str = "it runs
     if params.required:
         raise ValueError(f"engine='kernel' cannot serve: {why} Pass engine=None, which falls back to the JAX engine.")
     wide = any(aval.dtype == jnp.float64 for aval in ctx.avals_in)
-    with jax.enable_x64(wide or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
+    with jax.enable_x64(wide or jax.enable_x64.value):
         return mlir.lower_fun(_in_jax, multiple_results=True)(ctx, *operands, params=params)
 
 
@@ -153,7 +153,8 @@ def _divisible(ctx: Any, operand: _Operand, parts: tuple[int, ...]) -> _Operand:
         return operand
     aval = operand.aval.update(shape=shape)
     widen = mlir.lower_fun(lambda a: jnp.broadcast_to(a, shape), multiple_results=False)
-    return _Operand(*widen(ctx.replace(primitive=None, avals_in=[operand.aval], avals_out=[aval]), operand.value), aval)
+    (value,) = widen(ctx.replace(primitive=None, avals_in=[operand.aval], avals_out=[aval]), operand.value)
+    return _Operand(value, aval)
 
 
 def _partitioning(operands: list[Any], results: list[Any], batch: tuple[int, ...], parts: tuple[int, ...]) -> Any:

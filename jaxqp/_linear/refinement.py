@@ -28,6 +28,8 @@ _PROXIMAL = 0.5
 _WEAK_ROW = 1 / 64
 """A row whose free part has a squared norm below this is regularised by its own size."""
 
+_Four = tuple[Array, Array, Array, Array]
+
 
 class Kkt(NamedTuple):
     """[[curvature·Q + diag(diagonal), Cᵀ], [C, −diag(compliance)]] on the free variables and the live rows."""
@@ -105,7 +107,7 @@ def solve(system: Factored, b: Array, allowance: Array | float = 0.0) -> Answer:
     def residual(v: Array) -> tuple[Array, Array]:
         return _residual(system, b, allowance, v)
 
-    def sweep(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sweep(_: Array, carry: _Four) -> _Four:
         increment = system.inverse(carry[2])
         return carry[0] + increment, increment, *residual(carry[0] + increment)
 
@@ -167,7 +169,7 @@ def _remainder(system: Factored, v: Array) -> Array:
 def _minimal_residual(system: Factored, r: Array, limit: Array) -> Array:
     """Generalised conjugate residuals on Kv = r, preconditioned by the regularised factor."""
 
-    def extend(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(k: Array, carry: _Four) -> _Four:
         v, r, directions, images = carry
         direction = system.inverse(r)
         image = system.kkt.product(direction) / system.units

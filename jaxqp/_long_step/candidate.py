@@ -50,7 +50,7 @@ def of_iterate(problem: Problem, point: Point, side: Array, tol: Array | None) -
     at = evaluate(problem, x, y)
     errors = errors_at(problem, x, y, at)
     if problem.tau is not None:
-        at, errors = choose(problem.smooth, _on_path(problem, point, at), (at, errors))
+        at, errors = choose(problem.smooth, _on_path(problem, point, at, problem.tau), (at, errors))
     verdict = certify(problem, x, y, at, errors, tol)
     # Regularised steps alone cannot take an ill-conditioned path to the last digit.
     near = problem.smooth & (verdict.error <= problem.eps**-0.4 / NOISE)
@@ -65,7 +65,7 @@ def _grade(verdict: Verdict, exact: Array, acceptable: Array) -> Array:
     return jnp.where(verdict.score < jnp.inf, grade, ABSENT).astype(jnp.int32)
 
 
-def _on_path(problem: Problem, point: Point, at: Evaluation) -> tuple[Evaluation, Errors]:
+def _on_path(problem: Problem, point: Point, at: Evaluation, tau: Array) -> tuple[Evaluation, Errors]:
     """The errors in F_τ = 0, where the barrier is part of the cost."""
     x, y, s, z = point
     z_box, _, t = scatter(problem, z[1] - z[0])
@@ -79,7 +79,7 @@ def _on_path(problem: Problem, point: Point, at: Evaluation) -> tuple[Evaluation
         slope_terms=at.slope_terms + jnp.sum(scatter(problem, z)[0], 0),
         row_terms=at.row_terms + jnp.abs(t) + jnp.where(nearest < jnp.inf, nearest, 0),
     )
-    off_path = jnp.where(z > 0, jnp.abs(s * z - problem.tau), 0)
+    off_path = jnp.where(z > 0, jnp.abs(s * z - tau), 0)
     moving = problem.lb < problem.ub
     return at, Errors(
         slope=jnp.where(moving, at.slope + z_box, 0),
@@ -87,5 +87,5 @@ def _on_path(problem: Problem, point: Point, at: Evaluation) -> tuple[Evaluation
         violation=jnp.where(problem.hard & (jnp.abs(rows) > jnp.where(nearest < jnp.inf, nearest, 0)), rows, 0),
         room=jnp.where(moving, jnp.inf, jnp.zeros_like(x)),
         complementarity=jnp.sum(off_path) + jnp.sum(jnp.abs(y * rows)),
-        centrality=largest(off_path) / problem.tau,
+        centrality=largest(off_path) / tau,
     )

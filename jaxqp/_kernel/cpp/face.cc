@@ -115,7 +115,7 @@ void solve_on_face(const Group& group, const Equilibrated& scaled) {
   }
   // A NaN from the user's own function must show.
   const Mask poisoned = space.any(
-      rhs.size, [&](Index k) { return best.kkt.kept[k] & ((rhs[k] != rhs[k]) | (least_rhs[k] != least_rhs[k])); });
+      rhs.size, [&](Index k) { return best.kkt.kept[k] & (is_nan(rhs[k]) | is_nan(least_rhs[k])); });
   write_level(group, 0, first, poisoned, best.kkt.kept), write_level(group, 1, second, poisoned, best.kkt.kept);
   group.write_scalar(~kNo, kExact, indicator(exact));
 }

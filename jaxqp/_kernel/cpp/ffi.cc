@@ -12,14 +12,17 @@ namespace {
 
 namespace ffi = xla::ffi;
 
+Type type_of(ffi::DataType type) {
+  if (type == ffi::F64) return Type::kFloat64;
+  if (type == ffi::F32) return Type::kFloat32;
+  return type == ffi::S32 ? Type::kInt32 : Type::kBool;
+}
+
 Array describe(const ffi::AnyBuffer& buffer, const std::vector<std::ptrdiff_t>& batch) {
   Array array;
   array.data = static_cast<char*>(buffer.untyped_data());
   const ffi::DataType type = buffer.element_type();
-  array.type = type == ffi::F64   ? Type::kFloat64
-               : type == ffi::F32 ? Type::kFloat32
-               : type == ffi::S32 ? Type::kInt32
-                                  : Type::kBool;
+  array.type = type_of(type);
   const auto shape = buffer.dimensions();
   array.length = 1;
   for (size_t axis = batch.size(); axis < shape.size(); ++axis) array.length *= shape[axis];

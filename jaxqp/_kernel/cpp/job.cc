@@ -33,11 +33,15 @@ class Worker {
     Group group = {call_, space_, {}, count};
     for (int lane = 0; lane < kWidth; ++lane) group.samples[lane] = samples[lane < count ? lane : 0];
     prepare(group);
-    if (call_.operation == Operation::kSolveSystem) return solve_system(group, *matrices_);
-    if (call_.operation != Operation::kSolve) return solve_on_face(group, scaled_);
-    const Mask unsolved = solve_group(group, scaled_, impatient);
-    for (int lane = 0; lane < count; ++lane) {
-      if (unsolved[lane] != 0) left.push_back(samples[lane]);
+    if (call_.operation == Operation::kSolve) {
+      const Mask unsolved = solve_group(group, scaled_, impatient);
+      for (int lane = 0; lane < count; ++lane) {
+        if (unsolved[lane] != 0) left.push_back(samples[lane]);
+      }
+    } else if (call_.operation == Operation::kSolveSystem) {
+      solve_system(group, *matrices_);
+    } else {
+      solve_on_face(group, scaled_);
     }
   }
 

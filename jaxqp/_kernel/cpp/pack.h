@@ -67,12 +67,13 @@ inline Pack abs(Pack value) { return bits_as<Pack>(bits_as<Mask>(value) & std::n
 inline double abs(double value) { return std::fabs(value); }
 inline Pack square(Pack value) { return value * value; }
 inline Mask is_finite(Pack value) { return abs(value) < kInf; }
+inline Mask is_nan(Pack value) { return ~(abs(value) <= kInf); }
 inline Pack indicator(Mask flag) { return where(flag, 1.0, 0.0); }
 inline Pack sign(Pack value) { return indicator(value > 0) - indicator(value < 0); }
 inline Pack ratio(Pack top, Pack bottom) { return where(top == 0, 0.0, top / bottom); }
 inline Pack denoise(Pack value, Pack noise) { return where(abs(value) <= noise, 0.0, value); }
 // NaN as zero, and an infinity as `top`.
-inline Pack clamp(Pack value, double top) { return clip(where(value == value, value, 0.0), -top, top); }
+inline Pack clamp(Pack value, double top) { return clip(where(is_nan(value), 0.0, value), -top, top); }
 inline Pack beyond(Pack value, Pack lower, Pack upper) { return value - clip(value, lower, upper); }
 
 inline Pack sqrt(Pack value) {

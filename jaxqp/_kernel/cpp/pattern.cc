@@ -27,7 +27,8 @@ void add_positions(const Call& call, Operand matrix, std::ptrdiff_t sample, int6
                 *given_columns = sparse ? indices_of(call, columns, sample) : nullptr;
   const int64_t width = call.n;
   for (int64_t k = 0; k < call.operands[matrix].length; ++k) {
-    int64_t row = sparse ? given_rows[k] : diagonal ? k : k / width, column = sparse ? given_columns[k] : k % width;
+    int64_t row = diagonal ? k : k / width, column = k % width;
+    if (sparse) row = given_rows[k], column = given_columns[k];
     row += row < 0 ? height : 0, column += column < 0 ? width : 0;
     const bool inside = 0 <= row && row < height && 0 <= column && column < width;
     to.push_back(inside ? Position{static_cast<int32_t>(row + offset), static_cast<int32_t>(column)}

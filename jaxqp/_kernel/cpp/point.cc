@@ -15,8 +15,9 @@ constexpr double kSteep = 100;
 Pack limit_of(const Problem& p, Index column, double sign) {
   const Index n = p.n(), m = p.m();
   if (column < n) return sign > 0 ? p.lb[column] : p.ub[column];
-  if (column < n + m) return sign > 0 ? p.lower[column - n] : p.upper[column - n];
-  return -sign * where(is_finite(limit_of(p, column - m, sign)), p.cap[column - n - m], kInf);
+  const Index row = column < n + m ? column - n : column - n - m;
+  const Pack limit = sign > 0 ? p.lower[row] : p.upper[row];
+  return column < n + m ? limit : -sign * where(is_finite(limit), p.cap[row], kInf);
 }
 
 Mask side_exists(const Problem& p, Index column, double sign) {

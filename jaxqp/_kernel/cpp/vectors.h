@@ -16,6 +16,10 @@
 
 #include "pack.h"
 
+#ifdef JAXQP_ADDRESS_SANITIZER
+#include <sanitizer/asan_interface.h>
+#endif
+
 namespace jaxqp {
 
 using Index = std::ptrdiff_t;
@@ -82,7 +86,7 @@ class Space {
     explicit Scope(Space& space) : space_(space), block_(space.block_), used_(space.used_) {}
     Scope(const Scope&) = delete;
     Scope& operator=(const Scope&) = delete;
-    ~Scope() { space_.block_ = block_, space_.used_ = used_; }
+    ~Scope() { space_.forbid_from(block_, used_), space_.block_ = block_, space_.used_ = used_; }
 
    private:
     Space& space_;
@@ -105,10 +109,12 @@ class Space {
   // Uninitialised.
   template <class T = Pack>
   Span<T> take(Index size) {
-    const auto packs = static_cast<Index>((size * sizeof(T) + sizeof(Pack) - 1) / sizeof(Pack));
+    const auto packs = static_cast<Index>((size * sizeof(T) + sizeof(Pack) - 1) / sizeof(Pack)) + kGuardPacks;
     if (block_ >= blocks_.size() || used_ + packs > blocks_[block_].size) move_to_block_for(packs);
     used_ += packs;
-    return {reinterpret_cast<T*>(blocks_[block_].packs.get() + (used_ - packs)), size};
+    Pack* start = blocks_[block_].packs.get() + (used_ - packs);
+    allow(start, size * sizeof(T));
+    return {reinterpret_cast<T*>(start), size};
   }
 
   template <class F>
@@ -210,6 +216,20 @@ class Space {
     Index size;
   };
 
+  // The address sanitizer sees only whole blocks, unless it is told which bytes are taken.
+#ifdef JAXQP_ADDRESS_SANITIZER
+  static constexpr Index kGuardPacks = 1;
+  static void allow(const Pack* start, size_t bytes) { ASAN_UNPOISON_MEMORY_REGION(start, bytes); }
+  void forbid_from(size_t block, Index used) const {
+    for (; block <= block_ && block < blocks_.size(); ++block, used = 0)
+      ASAN_POISON_MEMORY_REGION(blocks_[block].packs.get() + used, (blocks_[block].size - used) * sizeof(Pack));
+  }
+#else
+  static constexpr Index kGuardPacks = 0;
+  static void allow(const Pack* /*start*/, size_t /*bytes*/) {}
+  static void forbid_from(size_t /*block*/, Index /*used*/) {}
+#endif
+
   void move_to_block_for(Index packs) {
     constexpr Index kLeastBlock = Index{64} * 1024 / sizeof(Pack);
     used_ = 0;
@@ -221,6 +241,7 @@ class Space {
     const Index size = packs + std::max(kLeastBlock, std::min(8 * packs, 64 * kLeastBlock));
     blocks_.push_back({std::unique_ptr<Pack[]>(new Pack[size]), size});
     block_ = blocks_.size() - 1;
+    forbid_from(block_, 0);
   }
 
   bool lanes_;
