@@ -10,7 +10,7 @@ import numpy as np
 
 TRAITS = (
     *("loose bounds", "loose rows", "linear", "ridge", "close rows", "stiff", "units", "row units", "cost units"),
-    *("offset", "narrow", "mask", "repeated row", "conflicting rows", "unreachable row"),
+    *("offset", "narrow", "mask", "repeated row", "conflicting rows", "unreachable row", "giant"),
 )
 ULPS = 100
 """An answer is right within this many eps times its condition number, entry by entry."""
@@ -72,6 +72,10 @@ def _draw(rng, n, dtype, chosen):
         x += rng.choice([-1, 1], n) * 10 ** (0.3 * digits)
     if has["mask"]:
         force[first], x[first] = far(), 0
+    if has["giant"] and not vertex:
+        lone = np.argmax(free)
+        Q[lone], Q[:, lone], C[:, lone], below[lone], above[lone] = 0, 0, 0, np.inf, np.inf
+        Q[lone, lone], x[lone] = 1, 10 ** rng.uniform(3, 9)
     c, d = force - Q @ x - C.T @ y, C @ x + slack
 
     # A spare equality repeats the first, and a spare inequality asks for less than a held variable's bound.
@@ -119,7 +123,7 @@ def _on_face(data, free, live, twice, units, weights):
     force, spread = K @ v + np.r_[c, -d], np.abs(K) @ (limit + ULPS * eps * np.abs(v))
     margins = np.r_[(x - lb)[free], ub - x, force[:n][~free], v[n:][inequality & live], -force[n:][~live]]
     doubts = np.r_[limit[:n][free], limit[:n], spread[:n][~free], limit[n:][inequality & live], spread[n:][~live]]
-    if (margins < 0.1 * doubts).any() or (limit[:n] > 0.1 * unit).any():
+    if (margins < 0.1 * doubts).any() or (limit[:n] > 0.1 * np.maximum(unit, 0.01 * np.abs(x))).any():
         return None
 
     def arranged(v):

@@ -32,7 +32,7 @@ def eps(dtype):
 
 def assert_answer(solution, x, status=Status.SOLVED, ulps=100):
     """Each entry is right by its own size, so a zero must be exact."""
-    assert solution.status == status, solution.message
+    assert int(solution.status) == status, solution.message
     assert solution.x.dtype == jnp.zeros(()).dtype
     np.testing.assert_allclose(solution.x, x, rtol=ulps * np.finfo(solution.x.dtype).eps, atol=0)
 
@@ -89,7 +89,7 @@ def test_a_costly_slack_that_is_not_needed_changes_nothing(price):
     assert_answer(jaxqp.solve([4.0, 0.0], [-3.0, price], G=[1.0, -1.0], h=1.0, lb=[-inf, 0.0]), [0.75, 0])
 
 
-@pytest.mark.parametrize("size", [1e4, 1e9])
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e9])
 def test_a_large_variable_does_not_hide_small_ones(size):
     assert_answer(budget(1, [-size, 0.25, -0.25], total=0.125, ub=[inf, 1, 1], row=[0, 1, 1]), [size, 0, 0.125])
 

@@ -110,17 +110,21 @@ def _level(
     Q, Q_unit, C, rows, columns = scaled
     # The rounding of an independent row that is far smaller would drown the dependent ones, so its weight has a floor.
     lightest, eps = smallest_positive(jnp.where(dependent, rows, 0)), jnp.finfo(rows.dtype).eps
-    cost, least_compliance = jnp.where(least, lightest**2, Q_unit), jnp.minimum((lightest / rows) ** 2, eps**-0.25)
+    least_compliance, both_ways = (
+        jnp.minimum((lightest / rows) ** 2, eps**-0.25),
+        join(columns / lightest, lightest / rows),
+    )
     kkt = Kkt(
         Q=Q,
-        curvature=jnp.where(least, 0, jnp.ones_like(cost)),
-        diagonal=jnp.where(least, 0, face.diagonal * columns / cost * columns),
+        curvature=jnp.where(least, 0, jnp.ones_like(Q_unit)),
+        diagonal=jnp.where(least, 0, face.diagonal * columns / Q_unit * columns),
         C=C,
-        compliance=jnp.where(least, least_compliance, face.compliance / rows * cost / rows),
+        compliance=jnp.where(least, least_compliance, face.compliance / rows * Q_unit / rows),
         free=face.free,
         live=jnp.where(least, face.hard, face.live),
     )
-    return refinement.factor(kkt, fixed=fixed), join(columns / cost, 1 / rows), join(columns, cost / rows)
+    inward, outward = join(columns / Q_unit, 1 / rows), join(columns, Q_unit / rows)
+    return refinement.factor(kkt, fixed=fixed), *choose(least, (both_ways, both_ways), (inward, outward))
 
 
 def _probed(system: Factored, hard: Array, turn: _Turn) -> _Turn:

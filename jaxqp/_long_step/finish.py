@@ -26,7 +26,7 @@ class Finish(NamedTuple):
     y: Array
     side: Array
     settled: Array
-    """Whether the face needs no correction, or the last one did not move x."""
+    """Whether the face needs no correction, or x holds and the last correction did not move it."""
 
 
 class _Try(NamedTuple):
@@ -51,20 +51,24 @@ def finish(problem: Problem, x: Array, y: Array, side: Array, wanted: Array, *, 
 
     def attempt(k: Array, before: _Try) -> _Try:
         x, y, consistent = _solve_on(problem, before.finish.x, before.finish.y, before.side, fixed=fixed)
-        at = evaluate(problem, x, y)
-        side = _corrected(problem, x, y, at, before.side)
+        side = _corrected(problem, x, y, evaluate(problem, x, y), before.side)
         swaps = count(side != before.side, x)
         unmoved = jnp.all(jnp.abs(x - before.finish.x) <= _negligible(problem, x))
-        settled = (swaps == 0) | ((k > 0) & unmoved)
-        holds = worst_error(problem, at, errors_at(problem, x, y, at)) <= 1 / 4
-        promising = jnp.where(settled, (swaps == 0) & consistent & ~holds, swaps <= before.swaps + 1)
-        return _Try(Finish(x, y, before.side, settled), side, swaps, promising)
+        error = _error(problem, *_admissible(problem, x, y, before.side))
+        settled = (swaps == 0) | ((k > 0) & unmoved & (error <= 1))
+        promising = jnp.where(swaps == 0, consistent & ~(error <= 1 / 4), ~settled & (swaps <= before.swaps + 1))
+        return _Try(Finish(x, y, before.side, settled), side, jnp.where(swaps == 0, before.swaps, swaps), promising)
 
     first = _Try(
         Finish(x, y, side, jnp.array(False)), side, jnp.full((), _FEW_SWAPS + _SWAP_SHARE * len(side), x.dtype), wanted
     )
     x, y, side, settled = repeat(lambda tried: tried.going, attempt, first, _TRIES, fixed=fixed).finish
-    return Finish(jnp.clip(x, problem.lb, problem.ub), _admissible(problem, y, side[len(x) :]), side, settled)
+    return Finish(*_admissible(problem, x, y, side), side, settled)
+
+
+def _error(problem: Problem, x: Array, y: Array) -> Array:
+    at = evaluate(problem, x, y)
+    return worst_error(problem, at, errors_at(problem, x, y, at))
 
 
 def _negligible(problem: Problem, x: Array) -> Array:
@@ -111,6 +115,6 @@ def _corrected(problem: Problem, x: Array, y: Array, at: Evaluation, side: Array
     return join(variables, jnp.where(rows == 0, outside, jnp.where(jnp.abs(rows) == 1, if_active, if_violated)))
 
 
-def _admissible(problem: Problem, y: Array, rows: Array) -> Array:
-    wrong_sign = (y * rows.astype(y.dtype) < 0) & (problem.lower < problem.upper)
-    return jnp.clip(jnp.where(wrong_sign, 0, y), -problem.cap, problem.cap)
+def _admissible(problem: Problem, x: Array, y: Array, side: Array) -> tuple[Array, Array]:
+    wrong_sign = (y * side[len(x) :].astype(y.dtype) < 0) & (problem.lower < problem.upper)
+    return jnp.clip(x, problem.lb, problem.ub), jnp.clip(jnp.where(wrong_sign, 0, y), -problem.cap, problem.cap)

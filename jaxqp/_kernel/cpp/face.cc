@@ -43,23 +43,18 @@ Flags dependent_rows(const Factored& system, Mask wanted) {
   return space.make(m, [&](Index i) { return wanted & remains(i); });
 }
 
-// One level's matrix in scaled units, where the cost is in units of `cost`.
+// One level's matrix in scaled units, and the factors that take a right side there and the answer back.
 struct Level {
   Kkt kkt;
-  Pack cost;
+  Vec inward, outward;
 
   // Solves for `b`, plus the rows' part of `coupled`, in the user's units. Updates `v` and `exact` where `wanted`.
   void solve_into(const Factored& system, Vec b, Vec coupled, Mask wanted, Vec v, Mask& exact) const {
-    const Equilibrated& scaled = kkt.scaled;
-    Space& space = scaled.matrices.space;
-    const Index n = scaled.matrices.n;
-    const Pack per_cost = 1 / cost;
-    const Vec inward =
-        space.make(b.size, [&](Index k) { return k < n ? scaled.columns[k] * per_cost : 1 / scaled.rows[k - n]; });
+    Space& space = kkt.scaled.matrices.space;
+    const Index n = kkt.scaled.matrices.n;
     const Vec side = space.make(b.size, [&](Index k) { return (k < n ? b[k] : b[k] + coupled[k]) * inward[k]; });
     const Answer answer = solve(system, side, space.zeros(b.size), wanted);
-    for (Index k = 0; k < b.size; ++k)
-      v[k] = where(wanted, answer.v[k] * (k < n ? scaled.columns[k] : cost * inward[k]), v[k]);
+    for (Index k = 0; k < b.size; ++k) v[k] = where(wanted, answer.v[k] * outward[k], v[k]);
     exact &= ~wanted | answer.exact;
   }
 };
@@ -70,11 +65,13 @@ Level best_level(const Group& group, const Equilibrated& scaled, Flags free) {
   const Vec diagonal = group.read(kDiagonal, group.call.n), compliance = group.read(kCompliance, group.call.m());
   const Flags live = group.read_flags(kLive, group.call.m());
   const Pack cost = scaled.Q_unit, per_cost = 1 / cost;
-  const Vec own = space.make(size, [&](Index k) {
-    return k < n ? diagonal[k] * scaled.columns[k] * per_cost * scaled.columns[k]
-                 : compliance[k - n] / scaled.rows[k - n] * cost / scaled.rows[k - n];
-  });
-  return {{scaled, spread(1), own, space.make(size, [&](Index k) { return k < n ? free[k] : live[k - n]; })}, cost};
+  const Vec inward =
+      space.make(size, [&](Index k) { return k < n ? scaled.columns[k] * per_cost : 1 / scaled.rows[k - n]; });
+  const Vec outward = space.make(size, [&](Index k) { return k < n ? scaled.columns[k] : cost * inward[k]; });
+  const Vec own =
+      space.make(size, [&](Index k) { return (k < n ? diagonal[k] : compliance[k - n]) * inward[k] * outward[k]; });
+  const Flags kept = space.make(size, [&](Index k) { return k < n ? free[k] : live[k - n]; });
+  return {{scaled, spread(1), own, kept}, inward, outward};
 }
 
 Level least_level(const Equilibrated& scaled, Flags free, Flags hard, Flags dependent) {
@@ -84,10 +81,11 @@ Level least_level(const Equilibrated& scaled, Flags free, Flags hard, Flags depe
   const Pack lightest =
       space.smallest_positive(hard.size, [&](Index i) { return where(dependent[i], scaled.rows[i], 0.0); });
   const double most = scaled.precision.power(-0.25);
-  const Vec own =
-      space.make(size, [&](Index k) { return k < n ? Pack{} : min(square(lightest / scaled.rows[k - n]), most); });
-  return {{scaled, Pack{}, own, space.make(size, [&](Index k) { return k < n ? free[k] : hard[k - n]; })},
-          square(lightest)};
+  const Vec both_ways =
+      space.make(size, [&](Index k) { return k < n ? scaled.columns[k] / lightest : lightest / scaled.rows[k - n]; });
+  const Vec own = space.make(size, [&](Index k) { return k < n ? Pack{} : min(square(both_ways[k]), most); });
+  const Flags kept = space.make(size, [&](Index k) { return k < n ? free[k] : hard[k - n]; });
+  return {{scaled, Pack{}, own, kept}, both_ways, both_ways};
 }
 
 }  // namespace
@@ -114,8 +112,8 @@ void solve_on_face(const Group& group, const Equilibrated& scaled) {
     if (!transposed) best.solve_into(factor(best.kkt, needed), rhs, first, needed, second, exact);
   }
   // A NaN from the user's own function must show.
-  const Mask poisoned = space.any(
-      rhs.size, [&](Index k) { return best.kkt.kept[k] & (is_nan(rhs[k]) | is_nan(least_rhs[k])); });
+  const Mask poisoned =
+      space.any(rhs.size, [&](Index k) { return best.kkt.kept[k] & (is_nan(rhs[k]) | is_nan(least_rhs[k])); });
   write_level(group, 0, first, poisoned, best.kkt.kept), write_level(group, 1, second, poisoned, best.kkt.kept);
   group.write_scalar(~kNo, kExact, indicator(exact));
 }

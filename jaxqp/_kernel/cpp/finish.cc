@@ -73,16 +73,23 @@ Mask is_unmoved(const Problem& p, Vec x, Vec before) {
 }
 
 // Puts x within its bounds, and y within its cap and signs. Returns whether that changed anything.
-bool make_admissible(const Problem& p, const Finish& f) {
-  Mask changed = spread_flag(p.precision().single);
+bool make_admissible(const Problem& p, Vec x, Vec y, Vec side) {
+  Mask changed = kNo;
   const auto set = [&](Pack& value, Pack to) { changed |= value != to, value = to; };
-  round_to_input(p, f.x), round_to_input(p, f.y);
-  for (Index j = 0; j < p.n(); ++j) set(f.x[j], clip(f.x[j], p.lb[j], p.ub[j]));
+  for (Index j = 0; j < p.n(); ++j) set(x[j], clip(x[j], p.lb[j], p.ub[j]));
   for (Index i = 0; i < p.m(); ++i) {
-    const Mask wrong_sign = (f.y[i] * f.side[p.n() + i] < 0) & (p.lower[i] < p.upper[i]);
-    set(f.y[i], clip(where(wrong_sign, 0.0, f.y[i]), -p.cap[i], p.cap[i]));
+    const Mask wrong_sign = (y[i] * side[p.n() + i] < 0) & (p.lower[i] < p.upper[i]);
+    set(y[i], clip(where(wrong_sign, 0.0, y[i]), -p.cap[i], p.cap[i]));
   }
   return any(changed);
+}
+
+// The worst error of (x, y) once it is admissible.
+Pack admissible_error(const Problem& p, Vec x, Vec y, Vec side, Evaluation at) {
+  const Space::Scope scope(p.space());
+  x = p.space().clone(x), y = p.space().clone(y);
+  if (make_admissible(p, x, y, side)) at = evaluate(p, x, y);
+  return worst_error(p, at, errors_at(p, x, y, at));
 }
 
 }  // namespace
@@ -135,16 +142,19 @@ Finish finish(const Problem& p, Vec x, Vec y, Vec side, Mask wanted) {
     const Evaluation at = evaluate(p, new_x, new_y);
     const Vec next = corrected(p, new_x, new_y, at, trial);
     const Pack swaps = space.sum(next.size, [&](Index i) { return indicator(next[i] != trial[i]); });
-    const Mask settled = (swaps == 0) | (k > 0 ? is_unmoved(p, new_x, f.x) : kNo);
-    const Mask holds = worst_error(p, at, errors_at(p, new_x, new_y, at)) <= 0.25;
+    const Mask unmoved = k > 0 ? going & (swaps > 0) & is_unmoved(p, new_x, f.x) : kNo;
+    const Pack error = any(unmoved) ? admissible_error(p, new_x, new_y, trial, at)
+                                    : worst_error(p, at, errors_at(p, new_x, new_y, at));
+    const Mask settled = (swaps == 0) | (unmoved & (error <= 1));
 
     copy_where(going, f.x, new_x), copy_where(going, f.y, new_y), copy_where(going, f.side, trial),
         copy_where(going, f.at, at);
     f.settled = choose(going, settled, f.settled);
-    going &= choose(settled, (swaps == 0) & consistent & ~holds, swaps <= swaps_before + 1);
-    copy(trial, next), swaps_before = swaps;
+    going &= choose(swaps == 0, consistent & ~(error <= 0.25), ~settled & (swaps <= swaps_before + 1));
+    copy(trial, next), swaps_before = where(swaps == 0, swaps_before, swaps);
   }
-  if (make_admissible(p, f)) f.at = evaluate(p, f.x, f.y);
+  round_to_input(p, f.x), round_to_input(p, f.y);
+  if (make_admissible(p, f.x, f.y, f.side) || p.precision().single) f.at = evaluate(p, f.x, f.y);
   return f;
 }
 
