@@ -87,19 +87,23 @@ def conflict_of(
     """Read the least violation off LEAST's best point, and pin what it holds."""
     x, y, at, noise = found.x, found.y, found.at, NOISE * problem.eps
     Cx = at.position + least.omega * y
-    u = denoise(beyond(Cx, least.lower, least.upper), noise * at.row_terms)
+    # A violation is ω times a multiplier, which takes up the rounding in the slopes of the row's free variables.
+    sizes, free = problem.C.absolute(), (least.lb < x) & (x < least.ub)
+    passed_on = jnp.where(y != 0, least.omega * sizes.mv(jnp.where(free, at.slope_terms, 0)), 0)
+    u = denoise(beyond(Cx, least.lower, least.upper), noise * (at.row_terms + passed_on))
     doubt = jnp.where(found.verdict.error > 1, jnp.sqrt(2 * found.verdict.certificate.gap), 0)
     conflicting = jnp.sum(u * u / least.omega) > (2 * doubt) ** 2
     if tol is not None:
         conflicting &= norm(u * problem.units.rows) > _NEGLIGIBLE * tol
     u = jnp.where(conflicting, u, 0)
 
-    # A multiplier is its row's violation over ω, and so is its rounding.
-    unsure = at.slope_terms + problem.C.absolute().rmv(jnp.where(y != 0, at.row_terms / least.omega, 0))
-    pull = denoise(at.slope, noise * unsure / 4)
+    # Pinning only saves SHIFTED from limits without an interior, so it is left out wherever close rows could mislead.
+    blur = at.row_terms + problem.eps**-0.25 * passed_on
+    pull = denoise(at.slope, noise * (at.slope_terms + sizes.rmv(jnp.where(y != 0, blur / least.omega, 0))) / 4)
     pull = jnp.where(conflicting & jnp.where(pull > 0, x == problem.lb, x == problem.ub), pull, 0)
 
-    lower, upper = (jnp.where(u != 0, Cx, limit) for limit in (problem.lower, problem.upper))
+    pinned = (jnp.abs(u) > noise * blur) | ((u != 0) & (problem.lower == problem.upper))
+    lower, upper = jnp.where(pinned | (u < 0), Cx, problem.lower), jnp.where(pinned | (u > 0), Cx, problem.upper)
     lb, ub = (jnp.where(pull != 0, x, limit) for limit in (problem.lb, problem.ub))
     limits = (lower, upper, lb, ub)
     if problem.tau is not None:

@@ -135,7 +135,9 @@ def advance(problem: Problem, tol: Array | None, state: State, settings: Setting
         (_is_due(problem, sub, tol, state, leg) | last_chance | state.warm) & ~sub.smooth & ~_in_conflict(state, leg)
     )
     found = _judge(sub, None if tol is None else jnp.where(least, sub.eps**0.5, tol), leg, finishing, settings)
-    state = _keep_score(state._replace(tried_at=jnp.where(finishing, leg.progress.tau, state.tried_at)), found, stuck)
+    state = _keep_score(
+        sub, state._replace(tried_at=jnp.where(finishing, leg.progress.tau, state.tried_at)), found, stuck
+    )
     return _next_phase(problem, sub, tol, state, found, cramped, settings)
 
 
@@ -241,12 +243,11 @@ def _judge(sub: Problem, tol: Array | None, leg: Leg, finishing: Array, settings
     return when(finishing, with_finish, candidate.of_iterate(sub, point, side, tol))
 
 
-def _keep_score(state: State, found: Candidate, stuck: Array) -> State:
+def _keep_score(sub: Problem, state: State, found: Candidate, stuck: Array) -> State:
     best = choose(found.beats(state.best) & (state.phase != LEAST), found, state.best)
-    score = jnp.where(
-        found.grade == PASSING, jnp.minimum(found.verdict.score, 1) * found.verdict.error, found.verdict.score
-    )
-    improved = (score < 0.5 * state.record) & (state.best.grade > PASSING)
+    # With smoothing there is no finish, so a point that passes is worth more steps while they sharpen it.
+    score = jnp.where(found.grade == PASSING, sub.eps * found.verdict.error, found.verdict.score)
+    improved = (score < 0.5 * state.record) & ((state.best.grade > PASSING) | sub.smooth)
     idle = jnp.where(improved, 0, state.idle + (stuck | (best.grade <= ROUNDED)).astype(jnp.int32))
     return state._replace(best=best, record=jnp.where(improved, score, state.record), idle=idle)
 

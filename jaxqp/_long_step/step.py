@@ -21,7 +21,7 @@ _SMOOTH_MARGIN = 0.2
 _TRUST = 4.0
 """The corrector fades out as the predictor's step falls below 1 / this, where it would only mislead."""
 _PROXIMAL = 0.1
-"""A move of x by the scale of its start costs this share of τ, so that no barrier drives it off to infinity."""
+"""A move of x by the scale of its start costs this share of what is left of τ, so that no barrier drives it far off."""
 _FASTEST_FALL, _FASTEST_RISE = 30.0, 10.0
 """The most that the rows' regularisation changes in a step."""
 _FAR = 1e3
@@ -88,7 +88,8 @@ def step(problem: Problem, walk: Walk, *, fixed: bool) -> tuple[Walk, Progress]:
     tau = jnp.sum(complementarity) / jnp.maximum(count(exists, point.s), 1)
 
     residuals = _residuals(problem, point, exists)
-    regularisation = _regularisation(problem, walk, tau)
+    off_path = jnp.sum(jnp.abs(complementarity - target)) / jnp.maximum(count(exists, point.s), 1)
+    regularisation = _regularisation(problem, walk, tau, off_path)
     direction = _factor(problem, point, exists, residuals, regularisation, fixed=fixed)
     predictor, _ = direction(target - complementarity)
     centring, margin = _centring(problem, point, predictor, target, tau)
@@ -128,7 +129,7 @@ def _residuals(problem: Problem, point: Point, exists: Array) -> _Residuals:
     return _Residuals(dual, equalities, jnp.where(exists, off_slack, 0), Qx, Cx, Cy)
 
 
-def _regularisation(problem: Problem, walk: Walk, tau: Array) -> _Regularisation:
+def _regularisation(problem: Problem, walk: Walk, tau: Array, off_path: Array) -> _Regularisation:
     """From the point itself, so that a poor guess at the units only costs steps."""
     eps, moved = problem.eps, jnp.abs(walk.point.x - problem.origin)
     size = jnp.where(largest(moved) > eps**2, largest(moved), 1)
@@ -137,7 +138,7 @@ def _regularisation(problem: Problem, walk: Walk, tau: Array) -> _Regularisation
     )
     stiffness = jnp.where(stiffness > eps**4, stiffness, 1)
     nominal = backends.least_compliance(problem.Q, problem.C, eps) / jnp.minimum(stiffness, 1)
-    rho = _PROXIMAL * tau / walk.scale**2 + eps**0.75 * jnp.minimum(stiffness, 1) / (1 + moved) ** 2
+    rho = _PROXIMAL * off_path / walk.scale**2 + eps**0.75 * jnp.minimum(stiffness, 1) / (1 + moved) ** 2
     return _Regularisation(rho, jnp.maximum(walk.damping * nominal, 4 * eps / stiffness), size)
 
 

@@ -76,17 +76,30 @@ Conflict conflict_of(const Problem& p, const Problem& least, const Barrier& barr
   const double noise = kNoise * p.eps();
   Conflict conflict = no_conflict(p);
   const Vec Cx = space.make(p.m(), [&](Index i) { return at.position[i] + least.omega[i] * found.y[i]; });
-  const Vec u = space.make(
-      p.m(), [&](Index i) { return denoise(beyond(Cx[i], least.lower[i], least.upper[i]), noise * at.row_terms[i]); });
+  // A violation is ω times a multiplier, which takes up the rounding in the slopes of the row's free variables.
+  const Vec free_terms = space.make(p.n(), [&](Index j) {
+    return where((least.lb[j] < found.x[j]) & (found.x[j] < least.ub[j]), at.slope_terms[j], 0.0);
+  });
+  const Vec passed_on = p.matrices().mv(free_terms, Entry::kAbsolute);
+  const Vec u = space.make(p.m(), [&](Index i) {
+    passed_on[i] = where(found.y[i] != 0, least.omega[i] * passed_on[i], 0.0);
+    return denoise(beyond(Cx[i], least.lower[i], least.upper[i]), noise * (at.row_terms[i] + passed_on[i]));
+  });
   const Pack doubt = where(found.verdict.error > 1, sqrt(2 * found.verdict.gap), 0.0);
   Mask conflicting = space.sum(p.m(), [&](Index i) { return square(u[i]) / least.omega[i]; }) > square(2 * doubt);
   if (tol.given)
     conflicting &= space.norm(p.m(), [&](Index i) { return u[i] * p.units.rows[i]; }) > kNegligible * tol.value;
   conflict.doubt = where(conflicting, doubt * floor, 0.0);
   copy_where(conflicting, conflict.u, u);
+  // Pinning only saves the shifted phase from limits without an interior, so it is left out wherever close rows could
+  // mislead.
+  const double margin = p.precision().power(-0.25);
+  const Vec blur = space.make(p.m(), [&](Index i) { return at.row_terms[i] + margin * passed_on[i]; });
   for (Index i = 0; i < p.m(); ++i) {
-    conflict.lower[i] = where(conflict.u[i] != 0, Cx[i], p.lower[i]),
-    conflict.upper[i] = where(conflict.u[i] != 0, Cx[i], p.upper[i]);
+    const Pack shift = conflict.u[i];
+    const Mask pinned = (abs(shift) > noise * blur[i]) | ((shift != 0) & (p.lower[i] == p.upper[i]));
+    conflict.lower[i] = where(pinned | (shift < 0), Cx[i], p.lower[i]);
+    conflict.upper[i] = where(pinned | (shift > 0), Cx[i], p.upper[i]);
   }
   copy_where(conflicting, conflict.y, found.y);
   // A moved limit may be only rounding, which passes on to the rows that have no limit but zero to judge by.
@@ -95,9 +108,7 @@ Conflict conflict_of(const Problem& p, const Problem& least, const Barrier& barr
     conflict.shift_terms[i] = where((conflict.u[i] != 0) | (p.lower[i] == 0) | (p.upper[i] == 0), terms, 0.0);
   }
 
-  // A multiplier is its row's violation over ω, and so is its rounding.
-  const Vec of_rows =
-      space.make(p.m(), [&](Index i) { return where(found.y[i] != 0, at.row_terms[i] / least.omega[i], 0.0); });
+  const Vec of_rows = space.make(p.m(), [&](Index i) { return where(found.y[i] != 0, blur[i] / least.omega[i], 0.0); });
   const Vec unsure = p.matrices().rmv(of_rows, Entry::kAbsolute);
   for (Index j = 0; j < p.n(); ++j) {
     const Pack x = found.x[j], pull = denoise(at.slope[j], noise * (at.slope_terms[j] + unsure[j]) / 4);

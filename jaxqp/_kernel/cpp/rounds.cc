@@ -199,9 +199,10 @@ Candidate Rounds::judge(const Round& round, Mask finishing) const {
 }
 
 void Rounds::keep_score(const Round& round, const Candidate& found, Mask stuck) {
-  const Pack score =
-      where(found.grade == kPassing, min(found.verdict.score, 1.0) * found.verdict.error, found.verdict.score);
-  const Mask improved = round.going & (score < 0.5 * state.record) & (state.best.grade > kPassing);
+  // With smoothing there is no finish, so a point that passes is worth more steps while they sharpen it.
+  const Pack score = where(found.grade == kPassing, problem_.eps() * found.verdict.error, found.verdict.score);
+  const Mask improved =
+      round.going & (score < 0.5 * state.record) & ((state.best.grade > kPassing) | round.sub.smooth());
   state.best.take(round.going & ~round.least & found.beats(state.best), found);
   state.idle = where(improved, 0.0, state.idle + indicator(round.going & (stuck | (state.best.grade <= kRounded))));
   state.record = where(improved, score, state.record);

@@ -9,7 +9,7 @@ constexpr double kMargin = 0.03;
 constexpr double kSmoothMargin = 0.2;
 // The corrector fades out as the predictor's step falls below 1 / this, where it would only mislead.
 constexpr double kTrust = 4;
-// A move of x by the scale of its start costs this share of τ, so that no barrier drives it off to infinity.
+// A move of x by the scale of its start costs this share of what is left of τ, so that no barrier drives it far off.
 constexpr double kProximal = 0.1;
 // The most that the rows' regularisation changes in a step.
 constexpr double kFastestFall = 30, kFastestRise = 10;
@@ -56,7 +56,7 @@ Residuals residuals_at(const Problem& p, const Barrier& barrier, const Point& po
 }
 
 // From the point itself, so that a poor guess at the units only costs steps.
-Regularisation regularisation_at(const Problem& p, const Walk& walk, Pack tau) {
+Regularisation regularisation_at(const Problem& p, const Walk& walk, Pack tau, Pack off_path) {
   Space& space = p.space();
   const double eps = p.eps(), least = p.precision().root * std::sqrt(p.precision().root);
   const Vec rho = space.make(p.n(), [&](Index j) { return abs(walk.point.x[j] - p.origin(j)); });
@@ -64,7 +64,7 @@ Regularisation regularisation_at(const Problem& p, const Walk& walk, Pack tau) {
   Pack stiffness =
       p.curvature * space.magnitude(p.scaled->diagonal) + (space.magnitude(walk.point.y) + tau / size) / size;
   stiffness = where(stiffness > eps * eps * eps * eps, stiffness, 1.0);
-  const Pack capped = min(stiffness, 1.0), tether = kProximal * tau / square(walk.scale);
+  const Pack capped = min(stiffness, 1.0), tether = kProximal * off_path / square(walk.scale);
   for (Pack& value : rho) value = tether + least * capped / square(1 + value);
   return {rho, max(walk.damping * p.scaled->least_compliance() / capped, 4 * eps / stiffness), size};
 }
@@ -224,10 +224,11 @@ Progress step(const Problem& p, const Barrier& barrier, Mask going, Walk& walk, 
   const Pack per_pair = 1 / max(barrier.count, 1.0), before = products_at(point), tau = before * per_pair;
 
   const Residuals r = residuals_at(p, barrier, point);
-  const Regularisation regularisation = regularisation_at(p, walk, tau);
-  const Newton newton(p, barrier, point, r, regularisation, going);
   const Vec change = space.make(
       barrier.size(), [&](Index k) { return where(barrier.exists[k], p.tau - point.s[k] * point.z[k], 0.0); });
+  const Pack off_path = space.sum(change.size, [&](Index k) { return abs(change[k]); }) * per_pair;
+  const Regularisation regularisation = regularisation_at(p, walk, tau, off_path);
+  const Newton newton(p, barrier, point, r, regularisation, going);
   const Pack margin = add_centring(p, barrier, point, newton.direction(change), before, change);
   const Direction corrector = newton.direction(change);
   const Pack length = step_length(corrector, margin, walk.settled);
