@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 CPP := $(wildcard jaxqp/_kernel/cpp/*)
 SITE = $(shell $(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
 
-.PHONY: demo test test-all test-oldest-cvxpy lint bench
+.PHONY: demo test test-all test-oldest-cvxpy sanitize lint bench
 
 demo: $(VENV)/has-examples
 	$(MAKE) $(VENV)/kernel
@@ -24,6 +24,17 @@ test-oldest-cvxpy: $(VENV)/has-test
 	JAXQP_STRICT=1 $(MAKE) $(VENV)/kernel
 	$(INSTALL) --upgrade --no-deps --target $(VENV)/oldest cvxpy==1.8.0
 	PYTHONPATH=$(VENV)/oldest $(BIN)/python -m pytest tests/test_cvxpy.py -m "not slow"
+
+# Needs Linux and GCC. Python is not built with the sanitizer, so its runtime is loaded first, with the C++ library
+# whose exceptions it intercepts. pytest must leave file descriptors alone, or a report dies with the process.
+sanitize: $(VENV)/has-test
+	$(INSTALL) cmake ninja
+	$(BIN)/cmake -S . -B $(VENV)/sanitize -G Ninja -DCMAKE_MAKE_PROGRAM=$(abspath $(BIN))/ninja -DCMAKE_CXX_COMPILER=g++ \
+		-DPython_EXECUTABLE=$(abspath $(BIN))/python -DJAXQP_STRICT=ON -DJAXQP_SANITIZE=address,undefined
+	$(BIN)/cmake --build $(VENV)/sanitize
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1 JAXQP_KERNEL_DIR=$(abspath $(VENV))/sanitize \
+		$(BIN)/python -m pytest --capture=sys tests/test_kernel.py tests/test_sparse.py -k "not memory"
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

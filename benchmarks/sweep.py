@@ -35,7 +35,8 @@ def count_awkward(engine: str, dtype: str, n: int, size: int, seed: int) -> np.n
     known = stack([awkward(rng, n, np.dtype(dtype).type) for _ in range(size)])
     gradient, solution = jax.device_get(weighted_solver(engine)(known.data, known.weights))
     flagged = solution.success & ~solution.exact_derivative
-    return np.sum([np.ones(size, bool), ~solution.success, flagged, *mistakes(known, gradient, solution)], 1)
+    beyond, wrong = (np.array(mistakes(known, gradient, solution, times)) for times in (1, 10))
+    return np.sum([np.ones(size, bool), ~solution.success, flagged, *(beyond & ~wrong), *wrong], 1)
 
 
 def main() -> None:
@@ -55,7 +56,15 @@ def main() -> None:
         counts = [count(method, engine, dtype, shape, scale, args.size, args.seed) for shape in SHAPES[method]]
         totals = np.sum(counts, 0)
         second.append([method, engine, dtype, scale, *(f"{totals[k + 1]} of {totals[k]}" for k in (0, 2)), *totals[4:]])
-    of_awkward = ["problems", "not solved", "derivative flagged", "wrong x", "wrong gradient"]
+    of_awkward = [
+        "problems",
+        "not solved",
+        "derivative flagged",
+        "near x",
+        "near gradient",
+        "wrong x",
+        "wrong gradient",
+    ]
     of_degenerate = ["scales", "feasible, not solved", "conflicting, not solved", "wrong", "not finite"]
     publish(
         args.out / "sweep.md",

@@ -45,8 +45,8 @@ def solve(
 ) -> Solution:
     """Minimise ½xᵀQx + cᵀx over those x in [lb, ub] that minimise ‖(Ax − b, (Gx − h)₊)‖₂.
 
-    If the constraints can hold, this is the ordinary QP with Ax = b and Gx ≤ h. One call solves one
-    problem; use `jax.vmap` for a batch.
+    If the constraints can hold, this is the ordinary QP with Ax = b and h_lower ≤ Gx ≤ h. One call solves
+    one problem; use `jax.vmap` for a batch.
 
     Args:
         Q: positive semi-definite, and taken as ½(Q + Qᵀ). A vector or a scalar is a diagonal.
@@ -65,7 +65,8 @@ def solve(
             the default when there is a plan.
         plan: static iteration counts for "short_step", from `jaxqp.plan`.
         max_iter: the iteration limit: 200 by default, or 50 without `early_stop`.
-        early_stop: False gives every loop a static length, and reports `max_iter` steps.
+        early_stop: False gives the JAX engine's loops a static length, all but those of conjugate
+            gradients and of a growing `bound`. It reports `max_iter` steps.
         one_solve: for "short_step", take the path step alone in each round.
         smoothing: τ > 0 returns the point of the central path at τ, with its exact derivative.
         gradient_smoothing: τ > 0 returns the exact solution, with the derivative at τ.

@@ -28,7 +28,7 @@ class History(NamedTuple):
     Attributes:
         x: the iterates. The long-step method's last one is the point that it finished on.
         tau: the barrier parameter τ; in the long-step method, the mean of slack times multiplier.
-        primal_residual: the violation ‖(Ax − b, (Gx − h)₊)‖₂, which tends to χ.
+        primal_residual: the 2-norm of the rows' violations, which tends to χ.
         dual_residual: the norm of the first block of F_τ.
         centrality: ‖slack·multiplier − τ‖₂/τ. The paper's N(τ) keeps it within θ = 0.3.
         step: the length of the step, as a fraction of Newton's.

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxqp._certificate import Certificate
-from jaxqp._status import X64, Reason, Status
+from jaxqp._status import UNPROVEN, X64, Reason, Status
 
 _LISTED = 10
+_ROUNDING = (Reason.PRECISION, Reason.INNER_SOLVES, Reason.DERIVATIVE)
 
 
 class SolveError(RuntimeError):
@@ -82,9 +83,9 @@ class Solution(NamedTuple):
                 continue
             text = Status(code).message
             if cause:
-                text = "tol could not be shown; x is the best iterate." if code == Status.INACCURATE else text
+                text = UNPROVEN if code == Status.INACCURATE else text
                 text += f" {Reason(cause).message}"
-                text += f" For more digits, {X64}." if self.x.dtype == jnp.float32 else ""
+                text += f" For more digits, {X64}." if self.x.dtype == jnp.float32 and cause in _ROUNDING else ""
             lines.append(f"{Status(code).name}{_samples((status == code) & (reason == cause))}: {text}")
         return "\n".join(lines)
 

@@ -40,13 +40,13 @@ class Status(enum.IntEnum):
 
 
 X64 = 'enable x64 with jax.config.update("jax_enable_x64", True) and pass float64 data'
+UNPROVEN = "x is the best point found, but its accuracy could not be shown."
 
 _STATUSES = {
-    Status.SOLVED: "x is within tol of the least cost, and the constraints hold.",
-    Status.LEAST_SQUARES: "The constraints conflict. x is within tol of the best least-violating point.",
+    Status.SOLVED: "x has the least cost and meets the hard constraints, to rounding or within the tol that was given.",
+    Status.LEAST_SQUARES: "The hard constraints conflict. x is the best of the points that violate them least.",
     Status.INACCURATE: (
-        "tol could not be shown; x is the best iterate. Raise tol or max_iter, "
-        f"or, in float32, {X64}. Solution.message names the cause."
+        f"{UNPROVEN} Set a looser tol, raise max_iter, or, in float32, {X64}. Solution.message names the cause."
     ),
     Status.UNBOUNDED: "The cost falls without limit. Add bounds lb and ub, or add a multiple of I to Q.",
     Status.NOT_CONVEX: "Q has a negative eigenvalue. Build it as L @ L.T, or add a multiple of I to it.",
@@ -59,17 +59,17 @@ _STATUSES = {
 
 _REASONS = {
     Reason.NONE: "",
-    Reason.PRECISION: "Rounding stopped the progress. Raise tol, or scale the data to like sizes.",
+    Reason.PRECISION: "Rounding stopped the progress. Set a looser tol, or scale the data to like sizes.",
     Reason.ITERATIONS: "The iteration limit came first. Raise max_iter.",
     Reason.INNER_SOLVES: (
         "The inner Krylov solves (conjugate gradients) did not converge: the problem is too "
-        "ill-conditioned for them. Add a multiple of I to Q, set softness or smoothing, raise tol, or "
-        "pass dense matrices."
+        "ill-conditioned for them. Add a multiple of I to Q, set softness or smoothing, or a looser tol. "
+        "Dense matrices are factored instead, and so are sparse ones in the kernel, unless the factor is too large."
     ),
     Reason.BOUND: "x presses against `bound`, so the solution lies beyond it. Raise bound, or pass None.",
     Reason.PLAN: "The data exceeds the plan's bounds. Make a plan with larger norms.",
     Reason.DERIVATIVE: (
         "The derivative may be inexact: the active set is in doubt, or its system is too ill-conditioned for this "
-        "dtype. Add a multiple of I to Q, or set softness or smoothing."
+        "dtype. Leave out tol, add a multiple of I to Q, or set softness or smoothing."
     ),
 }

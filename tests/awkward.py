@@ -117,7 +117,8 @@ def _on_face(data, free, live, twice, units, weights):
     # Least squares with a residual is as sensitive as the square of the rows' condition number.
     apart = np.abs(b[-1] - twice * b[0]) / row_unit[0] if twice else 0
     square = np.linalg.cond((C * unit / row_unit[:, None]).astype(float)[np.ix_(live, free)]) ** 2
-    limit += ULPS * eps * apart * square * kept * np.r_[unit, square**0.5 * cost_unit / row_unit]
+    sensitivity = ULPS * eps * apart * square * kept * np.r_[unit, square**0.5 * cost_unit / row_unit]
+    limit += sensitivity
     w, w_limit = solve(0 * v, np.r_[weights, 0 * d])
     x, inequality = v[:n], np.arange(len(d)) >= len(b) - 1
     force, spread = K @ v + np.r_[c, -d], np.abs(K) @ (limit + ULPS * eps * np.abs(v))
@@ -125,6 +126,10 @@ def _on_face(data, free, live, twice, units, weights):
     doubts = np.r_[limit[:n][free], limit[:n], spread[:n][~free], limit[n:][inequality & live], spread[n:][~live]]
     if (margins < 0.1 * doubts).any() or (limit[:n] > 0.1 * np.maximum(unit, 0.01 * np.abs(x))).any():
         return None
+
+    # Rows count by their squares, so the rounding of a large conflict moves a small row that is close all the more.
+    if square > 1e4:
+        limit = np.maximum(limit, np.minimum(sensitivity * (row_unit[0] / row_unit[1]) ** 2, 0.01 * np.r_[unit, d * 0]))
 
     def arranged(v):
         return np.r_[v[:n], shares[0] * v[n], v[n + 1 : n + len(b) - 1], shares[1] * v[n], v[n + len(b) - 1 :], 0]
@@ -136,9 +141,9 @@ def _on_face(data, free, live, twice, units, weights):
     return weights, *(a.astype(float) for a in (x, limit[:n], gradient, w_limit))
 
 
-def mistakes(known, gradient, solution):
-    """For each sample of a batch, whether its status or x is false, and whether an exact derivative is wrong."""
+def mistakes(known, gradient, solution, times=1):
+    """For each sample, whether its status is false or x beyond `times` its limit; and so for an exact derivative."""
     found = np.concatenate([gradient[name] for name in "cbh"], 1)
-    wrong_x = ~(np.abs(solution.x - known.x) <= known.x_limit).all(1) | (solution.status != known.conflict)
-    wrong_gradient = ~(np.abs(found - known.gradient) <= known.gradient_limit + 1e-30).all(1)
+    wrong_x = ~(np.abs(solution.x - known.x) <= times * known.x_limit).all(1) | (solution.status != known.conflict)
+    wrong_gradient = ~(np.abs(found - known.gradient) <= times * known.gradient_limit + 1e-30).all(1)
     return (solution.success & wrong_x) | (solution.status > 2), solution.exact_derivative & wrong_gradient & ~wrong_x

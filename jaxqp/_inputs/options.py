@@ -88,6 +88,7 @@ def read_scalar(name: str, value: Any, dtype: Any, *, zero: bool = False) -> Any
         return cast(array, dtype)
     number = float(array)
     if array.dtype == bool or not (0 < number < np.inf or (zero and number == 0)):
-        raise ValueError(f"{name} must be a positive, finite number, not {value!r}. Pass None for the default.")
+        kind = "zero or a positive, finite number" if zero else "a positive, finite number"
+        raise ValueError(f"{name} must be {kind}, not {value!r}. Pass None for the default.")
     info = np.finfo(dtype)
     return np.asarray(number and min(max(number, float(info.tiny)), float(info.max)), dtype)

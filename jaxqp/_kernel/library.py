@@ -23,6 +23,8 @@ def unavailable() -> str | None:
     """Why there is no kernel and how to get one, or None once it is ready."""
     try:
         folder = _folder()
+        if folder is None and "JAXQP_KERNEL_DIR" in os.environ:
+            return f"it was not built into JAXQP_KERNEL_DIR. Unset that. {_CURE}"
         if folder is None:
             return f"it was not built when jaxqp was installed. {_CURE}"
         library = ctypes.CDLL(str(folder / f"lib{_variant(folder)}.so"))

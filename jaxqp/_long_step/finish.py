@@ -19,6 +19,8 @@ _FEW_SWAPS, _SWAP_SHARE = 10, 0.02
 """A face is worth correcting if no more than these few of its sides, plus this share of all, are wrong."""
 _ALLOWANCE = 1 / 16
 """The linear solve may miss by this share of an equation's rounding."""
+_SHARP = 1 / 4
+"""A finish within this share of the rounding needs no second solve."""
 
 
 class Finish(NamedTuple):
@@ -55,8 +57,10 @@ def finish(problem: Problem, x: Array, y: Array, side: Array, wanted: Array, *, 
         swaps = count(side != before.side, x)
         unmoved = jnp.all(jnp.abs(x - before.finish.x) <= _negligible(problem, x))
         error = _error(problem, *_admissible(problem, x, y, before.side))
-        settled = (swaps == 0) | ((k > 0) & unmoved & (error <= 1))
-        promising = jnp.where(swaps == 0, consistent & ~(error <= 1 / 4), ~settled & (swaps <= before.swaps + 1))
+        # A face with one row too many has no solution, however near it comes.
+        sharp = error <= _SHARP
+        settled = jnp.where(swaps == 0, consistent | sharp, (k > 0) & unmoved & (error <= 1))
+        promising = jnp.where(swaps == 0, consistent & ~sharp, ~settled & (swaps <= before.swaps + 1))
         return _Try(Finish(x, y, before.side, settled), side, jnp.where(swaps == 0, before.swaps, swaps), promising)
 
     first = _Try(

@@ -1,6 +1,7 @@
 """Divide the variables, the rows and the cost by powers of two that bring them near 1.
 
-These are guesses from the data. They choose the starting point; no tolerance depends on them.
+These are guesses from the data. They choose the starting point. An equation that has terms of its own is judged by
+those alone.
 """
 
 from typing import NamedTuple

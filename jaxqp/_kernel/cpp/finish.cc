@@ -10,6 +10,8 @@ constexpr int kTries = 4;
 constexpr double kFewSwaps = 10, kSwapShare = 0.02;
 // The linear solve may miss by this share of an equation's rounding.
 constexpr double kAllowance = 1.0 / 16;
+// A finish within this share of the rounding needs no second solve.
+constexpr double kSharp = 1.0 / 4;
 
 // value += change. An entry that is only the rounding of the change becomes zero, which has no terms to judge by.
 void apply_change(const Problem& p, Vec value, Vec change, Flags moving) {
@@ -145,12 +147,13 @@ Finish finish(const Problem& p, Vec x, Vec y, Vec side, Mask wanted) {
     const Mask unmoved = k > 0 ? going & (swaps > 0) & is_unmoved(p, new_x, f.x) : kNo;
     const Pack error = any(unmoved) ? admissible_error(p, new_x, new_y, trial, at)
                                     : worst_error(p, at, errors_at(p, new_x, new_y, at));
-    const Mask settled = (swaps == 0) | (unmoved & (error <= 1));
+    // A face with one row too many has no solution, however near it comes.
+    const Mask sharp = error <= kSharp, settled = choose(swaps == 0, consistent | sharp, unmoved & (error <= 1));
 
     copy_where(going, f.x, new_x), copy_where(going, f.y, new_y), copy_where(going, f.side, trial),
         copy_where(going, f.at, at);
     f.settled = choose(going, settled, f.settled);
-    going &= choose(swaps == 0, consistent & ~(error <= 0.25), ~settled & (swaps <= swaps_before + 1));
+    going &= choose(swaps == 0, consistent & ~sharp, ~settled & (swaps <= swaps_before + 1));
     copy(trial, next), swaps_before = where(swaps == 0, swaps_before, swaps);
   }
   round_to_input(p, f.x), round_to_input(p, f.y);
