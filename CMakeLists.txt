@@ -41,6 +41,8 @@ include_directories(SYSTEM "${xla_headers}" "${eigen_headers}")
 add_compile_definitions(EIGEN_MPL2_ONLY EIGEN_DONT_PARALLELIZE)
 # No fast-math: NaN and inf carry meaning here.
 add_compile_options(-Wall -Wextra -fno-math-errno -ffp-contract=fast)
+# The loops are short, and calls to memset in their place cost more than they do.
+add_compile_options($<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns>)
 if(JAXQP_SANITIZE)
   add_compile_options(-fsanitize=${JAXQP_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer -O1 -g1)
   add_link_options(-fsanitize=${JAXQP_SANITIZE})

@@ -15,52 +15,34 @@ struct Rectangle {
   [[nodiscard]] Pack* row(Index i) const { return packs.data + i * width; }
   [[nodiscard]] T& at(Index i, Index j) const { return entries<T>(row(i))[j]; }
 
-  // out = Σ factors[i]·f(row i).
+  // out += Σ factors[i]·f(row i).
   template <class F>
   void combine(const T* factors, Vec out, F f) const {
-    Index p = 0;
-    for (; p + 4 <= width; p += 4) combine_packs<4>(factors, out, p, f);
-    if (p + 2 <= width) combine_packs<2>(factors, out, p, f), p += 2;
-    if (p < width) combine_packs<1>(factors, out, p, f);
+    for_each_tile(count, [&](Index top, auto rows) {
+      T own[rows];
+      for (Index r = 0; r < rows; ++r) own[r] = factors[top + r];
+      for (Index p = 0; p < width; ++p) {
+        Pack sum = out[p];
+        for (Index r = 0; r < rows; ++r) sum += own[r] * f(row(top + r)[p]);
+        out[p] = sum;
+      }
+    });
   }
 
   // out[i] = f(row i)·x.
   template <class F>
   void project(Vec x, T* out, F f) const {
-    Index i = 0;
-    for (; i + 4 <= count; i += 4) project_rows<4>(x, out, i, f);
-    if (i + 2 <= count) project_rows<2>(x, out, i, f), i += 2;
-    if (i < count) project_rows<1>(x, out, i, f);
+    for_each_tile(count, [&](Index top, auto rows) {
+      Pack sums[rows] = {};
+      for (Index p = 0; p < width; ++p) {
+        for (Index r = 0; r < rows; ++r) sums[r] += f(row(top + r)[p]) * x[p];
+      }
+      for (Index r = 0; r < rows; ++r) out[top + r] = total<T>(sums[r]);
+    });
   }
 
   Index count = 0, width = 0;
   Vec packs;
-
- private:
-  // Even and odd rows have sums of their own, which keeps more additions in flight.
-  template <int Packs, class F>
-  void combine_packs(const T* factors, Vec out, Index left, F f) const {
-    Pack even[Packs] = {}, odd[Packs] = {};
-    Index i = 0;
-    for (; i + 1 < count; i += 2) {
-      for (int p = 0; p < Packs; ++p) {
-        even[p] += factors[i] * f(row(i)[left + p]);
-        odd[p] += factors[i + 1] * f(row(i + 1)[left + p]);
-      }
-    }
-    for (int p = 0; p < Packs; ++p) {
-      out[left + p] = (i < count ? even[p] + factors[i] * f(row(i)[left + p]) : even[p]) + odd[p];
-    }
-  }
-
-  template <int Rows, class F>
-  void project_rows(Vec x, T* out, Index top, F f) const {
-    Pack sums[Rows] = {};
-    for (Index p = 0; p < width; ++p) {
-      for (int r = 0; r < Rows; ++r) sums[r] += f(row(top + r)[p]) * x[p];
-    }
-    for (int r = 0; r < Rows; ++r) out[top + r] = narrow<T>(kPerPack<T> == 1 ? sums[r] : lane_sum(sums[r]));
-  }
 };
 
 // The storage and the products that both back ends share.
@@ -108,20 +90,42 @@ class DenseRows : public Matrices {
 
   [[nodiscard]] Vec mv(Vec x, Entry entry) const override {
     const Vec out = space.take(m);
-    if (m > 0) out[m - 1] = Pack{};
-    with_entry(entry, [&](auto f) {
-      tall_ ? transpose().combine(entries<T>(x.data), out, f) : C_.project(x, entries<T>(out.data), f);
-    });
+    with_entry(entry, [&](auto f) { multiply(x, out, f); });
     return out;
   }
 
   [[nodiscard]] Vec rmv(Vec y, Entry entry) const override {
-    const Vec out = space.take(n);
-    with_entry(entry, [&](auto f) { C_.combine(entries<T>(y.data), out, f); });
+    const Vec out = space.zeros(n);
+    with_entry(entry, [&](auto f) { add_transposed(y, out, f); });
     return out;
   }
 
  protected:
+  // out = f(C) x.
+  template <class F>
+  void multiply(Vec x, Vec out, F f) const {
+    if constexpr (kPerPack<T> > 1) {
+      std::fill(out.begin(), out.end(), Pack{});
+      if (tall_) return transpose().combine(entries<T>(x.data), out, f);
+    }
+    C_.project(x, entries<T>(out.data), f);
+  }
+
+  // out += f(C)ᵀ y.
+  template <class F>
+  void add_transposed(Vec y, Vec out, F f) const {
+    if constexpr (kPerPack<T> > 1) {
+      if (tall_) {
+        const Space::Scope scope(space);
+        const Vec product = space.zeros(n);
+        transpose().project(y, entries<T>(product.data), f);
+        for (Index p = 0; p < n; ++p) out[p] += product[p];
+        return;
+      }
+    }
+    C_.combine(entries<T>(y.data), out, f);
+  }
+
   const Rectangle<T>& transpose() const {
     for (Index i = 0; i < C_.count && !transposed_; ++i) {
       for (Index j = 0; j < variables_; ++j) transpose_.at(j, i) = C_.at(i, j);
@@ -191,8 +195,7 @@ class DenseRows : public Matrices {
       upper_sum += a * x[p], lower_sum += b * x[p];
       out[p] = out[p] + first * a + second * b;
     }
-    entries<T>(out.data)[i] += narrow<T>(space.total(upper_sum));
-    entries<T>(out.data)[i + 1] += narrow<T>(space.total(lower_sum));
+    entries<T>(out.data)[i] += total<T>(upper_sum), entries<T>(out.data)[i + 1] += total<T>(lower_sum);
   }
 
   Rectangle<T> transpose_;
@@ -239,13 +242,13 @@ class Dense final : public DenseRows<T> {
   }
 
   Mask solve(Vec f, Vec g, Vec dx, Vec dy) override {
-    const Space::Scope scope(space);
     const Vec weights = system_.weights;
-    const Vec pull = this->rmv(space.make(m, [&](Index i) { return weights[i] * g[i]; }), Entry::kValue);
-    for (Index p = 0; p < n; ++p) dx[p] = where(system_.free[p], f[p] + pull[p], 0.0);
+    for (Index i = 0; i < m; ++i) dy[i] = weights[i] * g[i];
+    for (Index p = 0; p < n; ++p) dx[p] = where(system_.free[p], f[p], 0.0);
+    this->add_transposed(dy, dx, kAsItIs);
     cholesky_.solve(dx);
-    const Vec moved = this->mv(dx, Entry::kValue);
-    for (Index i = 0; i < m; ++i) dy[i] = weights[i] * (moved[i] - g[i]);
+    this->multiply(dx, dy, kAsItIs);
+    for (Index i = 0; i < m; ++i) dy[i] = weights[i] * (dy[i] - g[i]);
     return kNo;
   }
 
@@ -273,14 +276,9 @@ class Dense final : public DenseRows<T> {
 
   // K = curvature·Q + common·AᵀA, without Q's diagonal.
   void assemble(Pack curvature, Pack common) {
-    const Triangle<T>& K = cholesky_.K;
-    for (Index i = 0; i < K.order; ++i) {
-      Pack* row = K.row(i);
-      const Pack *Q = Q_.order > 0 ? Q_.row(i) : nullptr, *gram = gram_.order > 0 ? gram_.row(i) : nullptr;
-      for (Index p = K.start(i); p < n; ++p) {
-        row[p] = (Q != nullptr ? curvature * Q[p] : Pack{}) + (gram != nullptr ? common * gram[p] : Pack{});
-      }
-    }
+    const Vec K = cholesky_.K.packs, Q = Q_.packs, gram = gram_.packs;
+    for (Index p = 0; p < K.size; ++p)
+      K[p] = (Q.size > 0 ? curvature * Q[p] : Pack{}) + (gram.size > 0 ? common * gram[p] : Pack{});
   }
 
   // Adds `extra` to K's diagonal, and raises the sum by `share` of itself.

@@ -18,8 +18,8 @@ void write_level(const Group& group, Index level, Vec v, Mask poisoned, Flags ke
   const Index n = group.call.n, m = group.call.m();
   const double top = largest_float(group.call.results[kLevels].type);
   for (Index k = 0; k < v.size; ++k) v[k] = where(poisoned & kept[k], std::nan(""), clamp(v[k], top));
-  group.write(~kNo, kLevels, v, n, level * (n + m), true);
-  group.write(~kNo, kLevels, v.after(group.space.packs(n)), m, level * (n + m) + n, true);
+  group.write(kLevels, v, n, level * (n + m), true);
+  group.write(kLevels, v.after(group.space.packs(n)), m, level * (n + m) + n, true);
 }
 
 // The rows in which refinement leaves a part of an irregular right side.
@@ -115,7 +115,7 @@ void solve_on_face(const Group& group, const Equilibrated& scaled) {
   const Mask poisoned =
       space.any(rhs.size, [&](Index k) { return best.kkt.kept[k] & (is_nan(rhs[k]) | is_nan(least_rhs[k])); });
   write_level(group, 0, first, poisoned, best.kkt.kept), write_level(group, 1, second, poisoned, best.kkt.kept);
-  group.write_scalar(~kNo, kExact, indicator(exact));
+  group.write_scalar(kExact, indicator(exact));
 }
 
 void solve_system(const Group& group, Matrices& matrices) {
@@ -125,8 +125,8 @@ void solve_system(const Group& group, Matrices& matrices) {
       ~kNo);
   const Vec dx = group.space.take(matrices.n), dy = group.space.take(matrices.m);
   const Mask failed = matrices.solve(group.read(kF, n), group.read(kGSide, m), dx, dy);
-  group.write(~kNo, kDx, dx, n), group.write(~kNo, kDy, dy, m);
-  group.write_scalar(~kNo, kConverged, indicator(~failed));
+  group.write(kDx, dx, n), group.write(kDy, dy, m);
+  group.write_scalar(kConverged, indicator(~failed));
 }
 
 }  // namespace jaxqp

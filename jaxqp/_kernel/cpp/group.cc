@@ -23,25 +23,28 @@ Flags Group::read_flags(Operand operand, Index length) const {
 }
 
 Pack Group::read_scalar(Operand operand, double otherwise) const {
-  const Pack value = read(operand, 1, otherwise)[0];
-  return space.lanes() ? value : spread(value[0]);
+  Pack value = spread(otherwise);
+  if (!call.has(operand)) return value;
+  with_type(call.operands[operand].type,
+            [&](auto stored) { value = source<decltype(stored)>(operand).template at<Pack>(0); });
+  return value;
 }
 
-void Group::write(Mask done, int result, Vec values, Index length, Index offset, bool raw) const {
-  const Space::Scope scope(space);
+void Group::write(int result, Vec values, Index length, Index offset, bool raw) const {
   const Array& array = call.results[result];
   with_type(array.type, [&](auto stored) {
     using Stored = decltype(stored);
     const double top = largest_float(array.type);
-    const Vec safe = raw ? values : space.make(space.packs(length), [&](Index i) { return clamp(values[i], top); });
-    const double* from = entries<double>(safe.data);
-    for (int lane = 0; lane < count; ++lane) {
-      if (done[lane] == 0) continue;
-      auto* to = reinterpret_cast<Stored*>(call.find(array, samples[lane])) + offset;
+    Stored* to = reinterpret_cast<Stored*>(array.data) + offset;
+    std::array<Stored*, kWidth> lanes = {};
+    for (int lane = 0; lane < kWidth; ++lane) lanes[lane] = to + samples[lane] * array.length;
+    for (Index p = 0, packs = space.packs(length); p < packs; ++p) {
+      const Pack value = raw ? values[p] : clamp(values[p], top);
       if (space.lanes()) {
-        for (Index i = 0; i < length; ++i) to[i] = static_cast<Stored>(from[i * kWidth + lane]);
+        for (int lane = 0; lane < kWidth; ++lane) lanes[lane][p] = static_cast<Stored>(value[lane]);
       } else {
-        for (Index i = 0; i < length; ++i) to[i] = static_cast<Stored>(from[i]);
+        for (Index i = p * kWidth; i < std::min((p + 1) * kWidth, length); ++i)
+          lanes[0][i] = static_cast<Stored>(value[i % kWidth]);
       }
     }
   });

@@ -49,8 +49,7 @@ struct Source {
 struct Group {
   const Call& call;
   Space& space;
-  std::array<Index, kWidth> samples;  // Lanes beyond `count` repeat the first.
-  int count;
+  std::array<Index, kWidth> samples;  // Spare lanes repeat the first.
 
   template <class Stored>
   [[nodiscard]] Source<Stored> source(Operand operand) const {
@@ -72,9 +71,9 @@ struct Group {
   [[nodiscard]] Flags read_flags(Operand operand, Index length) const;
   [[nodiscard]] Pack read_scalar(Operand operand, double otherwise) const;
 
-  // Stores the lanes that are `done`, clamped unless `raw`.
-  void write(Mask done, int result, Vec values, Index length, Index offset = 0, bool raw = false) const;
-  void write_scalar(Mask done, int result, Pack value) const { write(done, result, {&value, 1}, 1); }
+  // Stores `values`, clamped unless `raw`.
+  void write(int result, Vec values, Index length, Index offset = 0, bool raw = false) const;
+  void write_scalar(int result, Pack value) const { write(result, {&value, 1}, 1); }
 };
 
 }  // namespace jaxqp

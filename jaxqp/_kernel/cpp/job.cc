@@ -24,13 +24,14 @@ class Worker {
                 space_.take(matrices_->n),
                 space_.take(matrices_->n),
                 Pack{},
+                Pack{},
                 kNo,
                 kNo} {}
 
   // Works on `count` samples. Those that an `impatient` solve leaves are added to `left`.
   void run(const Index* samples, int count, bool impatient, std::vector<Index>& left) {
     const Space::Scope scope(space_);
-    Group group = {call_, space_, {}, count};
+    Group group = {call_, space_, {}};
     for (int lane = 0; lane < kWidth; ++lane) group.samples[lane] = samples[lane < count ? lane : 0];
     prepare(group);
     if (call_.operation == Operation::kSolve) {

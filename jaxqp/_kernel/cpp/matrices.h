@@ -13,12 +13,14 @@ inline constexpr int kRetries = 8;
 // What a product takes in place of each entry.
 enum class Entry : uint8_t { kValue, kAbsolute, kSquared, kPattern };
 
+inline constexpr auto kAsItIs = [](auto v) { return v; };
+
 // Calls `f` with the function that `entry` names, so that each gets a loop of its own.
 template <class F>
 void with_entry(Entry entry, F f) {
   switch (entry) {
     case Entry::kValue:
-      return f([](auto v) { return v; });
+      return f(kAsItIs);
     case Entry::kAbsolute:
       return f([](auto v) { return abs(v); });
     case Entry::kSquared:

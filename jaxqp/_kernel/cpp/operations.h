@@ -6,7 +6,7 @@
 namespace jaxqp {
 
 // From raw data to the point, its face, the certificate and the status.
-// If `impatient`, lanes that would hold up the others are left unsolved. Returns those.
+// If `impatient`, lanes that would hold up the others are left unsolved. Returns those, to be solved again.
 Mask solve_group(const Group& group, const Equilibrated& scaled, bool impatient);
 
 // The linear solve of a derivative.

@@ -39,10 +39,10 @@ inline Pack spread(double value) { return value - Pack{}; }
 inline Pack spread(Pack value) { return value; }
 inline Mask spread_flag(bool flag) { return flag ? ~kNo : kNo; }
 
-// A plain number serves wherever a pack does.
+// A plain number serves wherever a pack does. Processors select by the sign, so testing only that saves a comparison.
 template <class A, class B>
 Pack where(Mask flag, A yes, B no) {
-  return flag ? spread(yes) : spread(no);
+  return flag < 0 ? spread(yes) : spread(no);
 }
 
 inline Mask choose(Mask flag, Mask yes, Mask no) { return (flag & yes) | (~flag & no); }

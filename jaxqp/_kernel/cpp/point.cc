@@ -44,16 +44,28 @@ void seat_steep_variables(const Problem& p, const Pairs& pairs, const Point& poi
   }
 }
 
+// Resets the sides that do not exist.
+void assemble(const Problem& p, const Barrier& barrier, const Point& point) {
+  for (Index k = 0; k < barrier.size(); ++k)
+    point.s[k] = where(barrier.exists[k], point.s[k], 1.0), point.z[k] = where(barrier.exists[k], point.z[k], 0.0);
+  assemble_rows(p, barrier.pairs, point);
+}
+
 }  // namespace
 
 Pairs::Pairs(const Problem& problem) : n(problem.n()), m(problem.m()), columns(n + (problem.has_penalty ? 2 : 1) * m) {
   list = problem.space().take<Pair>(2 * columns);
   list.size = 0;
-  for (const double sign : {1.0, -1.0}) {
-    for (Index column = 0; column < columns; ++column) {
-      if (any(side_exists(problem, column, sign))) list[list.size++] = {column, sign};
+  const auto add = [&](Index from, Index to) {
+    for (const double sign : {1.0, -1.0}) {
+      for (Index column = from; column < to; ++column) {
+        if (any(side_exists(problem, column, sign))) list[list.size++] = {column, sign};
+      }
     }
-  }
+  };
+  add(0, n), add(n + m, columns);
+  first_of_rows = list.size;
+  add(n, n + m);
 }
 
 Barrier::Barrier(const Problem& problem, const Pairs& pairs)
@@ -63,6 +75,7 @@ Barrier::Barrier(const Problem& problem, const Pairs& pairs)
     exists[k] = side_exists(problem, pairs.list[k].column, pairs.list[k].sign);
     return indicator(exists[k]);
   });
+  free = problem.space().make(problem.n(), [&](Index j) { return problem.lb[j] < problem.ub[j]; });
 }
 
 void copy_where(Mask flag, const Point& to, const Point& from) {
@@ -82,13 +95,10 @@ Vec multipliers(const Problem& problem, const Pairs& pairs, Vec z) {
   return columns;
 }
 
-void assemble(const Problem& p, const Barrier& barrier, const Point& point) {
+void assemble_rows(const Problem& p, const Pairs& pairs, const Point& point) {
   for (Index i = 0; i < p.m(); ++i) point.y[i] = where(p.lower[i] == p.upper[i], point.y[i], 0.0);
-  for (Index k = 0; k < barrier.size(); ++k) {
-    point.s[k] = where(barrier.exists[k], point.s[k], 1.0), point.z[k] = where(barrier.exists[k], point.z[k], 0.0);
-    if (barrier.pairs.of_row(k))
-      point.y[barrier.pairs.list[k].column - p.n()] -= barrier.pairs.list[k].sign * point.z[k];
-  }
+  for (Index k = pairs.first_of_rows; k < point.z.size; ++k)
+    point.y[pairs.list[k].column - p.n()] -= pairs.list[k].sign * point.z[k];
 }
 
 Point cold_point(const Problem& p, const Barrier& barrier, Vec centre, Pack depth, Pack slope) {

@@ -16,11 +16,11 @@ struct Pair {
 struct Pairs {
   explicit Pairs(const Problem& problem);
 
-  // Whether the pair belongs to a row's value v, and to which.
-  [[nodiscard]] bool of_row(Index k) const { return list[k].column >= n && list[k].column < n + m; }
+  // Whether the pair belongs to a row's value v. Those come last.
+  [[nodiscard]] bool of_row(Index k) const { return k >= first_of_rows; }
 
   Span<Pair> list;
-  Index n, m, columns;
+  Index n, m, columns, first_of_rows = 0;
 };
 
 // The limits of the pairs in one phase.
@@ -35,6 +35,7 @@ struct Barrier {
   const Pairs& pairs;
   Vec limit;
   Flags exists;
+  Flags free;  // The variables that have room to move.
   Pack count;
 };
 
@@ -47,8 +48,8 @@ void copy_where(Mask flag, const Point& to, const Point& from);
 Vec gather(const Problem& problem, Vec x, Vec v, Vec y);
 // z_box, an inequality's y, and t, as columns.
 Vec multipliers(const Problem& problem, const Pairs& pairs, Vec z);
-// Resets the sides that do not exist, and gives each inequality row the y that its two sides make.
-void assemble(const Problem& problem, const Barrier& barrier, const Point& point);
+// Gives each inequality row the y that its two sides make.
+void assemble_rows(const Problem& problem, const Pairs& pairs, const Point& point);
 
 // A centred point near `centre`, and `depth` inside each limit, for a cost with this typical `slope`.
 Point cold_point(const Problem& problem, const Barrier& barrier, Vec centre, Pack depth, Pack slope);

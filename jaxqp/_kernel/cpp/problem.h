@@ -25,7 +25,7 @@ struct Equilibrated {
   Matrices& matrices;
   Precision precision;
   Vec rows, columns, diagonal;
-  Pack Q_unit;
+  Pack Q_unit, largest_diagonal;
   Mask finite, convex;
 
   // The ω that a hard row gets in a Newton matrix of size 1.

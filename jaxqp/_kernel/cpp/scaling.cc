@@ -149,7 +149,7 @@ void equilibrate(const Group& group, Equilibrated& scaled) {
   M.scale(space.make(M.n, [&](Index j) { return scaled.columns[j] * per_Q; }),
           space.make(M.m, [&](Index i) { return 1 / scaled.rows[i]; }), scaled.columns);
   M.diagonal(scaled.diagonal);
-  scaled.Q_unit = units.Q * Q_unit;
+  scaled.Q_unit = units.Q * Q_unit, scaled.largest_diagonal = space.magnitude(scaled.diagonal);
   for (Pack& row : scaled.rows) row *= units.C;
 }
 

@@ -55,7 +55,7 @@ Guess read_guess(const Group& group, const Problem& p) {
   return guess;
 }
 
-void write_outcome(const Group& group, Mask done, const Problem& p, Tolerance tol, const State& state, Pack status) {
+void write_outcome(const Group& group, const Problem& p, Tolerance tol, const State& state, Pack status) {
   const Space& space = group.space;
   const Conflict& conflict = state.conflict;
   const Verdict verdict = with_doubt(p, conflict, state.best);
@@ -70,14 +70,14 @@ void write_outcome(const Group& group, Mask done, const Problem& p, Tolerance to
   status = where(status == kInaccurate, outcome, status);
   const Mask doubtful = (status < kInaccurate) & (state.best.grade != kGradeExact),
              absent = state.best.grade == kAbsent;
-  group.write_scalar(done, kStatus, status);
-  group.write_scalar(done, kReason, where(status == kInaccurate, state.reason, where(doubtful, kDerivative, 0.0)));
-  group.write_scalar(done, kIterations, state.leg.iterations);
-  group.write_scalar(done, kGap, where(absent, kInf, verdict.gap));
-  group.write_scalar(done, kExcess, where(absent, kInf, verdict.excess));
-  group.write_scalar(done, kDualResidual, where(absent, kInf, verdict.dual_residual));
-  group.write_scalar(done, kGapTol, verdict.gap_tol);
-  group.write_scalar(done, kExcessTol, verdict.excess_tol);
+  group.write_scalar(kStatus, status);
+  group.write_scalar(kReason, where(status == kInaccurate, state.reason, where(doubtful, kDerivative, 0.0)));
+  group.write_scalar(kIterations, state.leg.iterations);
+  group.write_scalar(kGap, where(absent, kInf, verdict.gap));
+  group.write_scalar(kExcess, where(absent, kInf, verdict.excess));
+  group.write_scalar(kDualResidual, where(absent, kInf, verdict.dual_residual));
+  group.write_scalar(kGapTol, verdict.gap_tol);
+  group.write_scalar(kExcessTol, verdict.excess_tol);
 }
 
 // Where the last phase had equal limits, the user's limit that holds. Of two equal ones, that which `force` presses on.
@@ -87,7 +87,7 @@ Pack pressed_side(Pack side, Pack lower, Pack upper, Pack own_lower, Pack own_up
 }
 
 // The best point in the user's units: the root, z_box and the face.
-void write_point(const Group& group, Mask done, const Problem& data, const Problem& p, const State& state) {
+void write_point(const Group& group, const Problem& data, const Problem& p, const State& state) {
   Space& space = group.space;
   const Candidate& best = state.best;
   const Conflict& last = state.conflict;
@@ -110,13 +110,13 @@ void write_point(const Group& group, Mask done, const Problem& data, const Probl
     y[i] = clip(best.y[i] * (p.units.cost / p.units.rows[i]), -data.cap[i], data.cap[i]);
     u[i] = last.u[i] * p.units.rows[i];
   }
-  group.write(done, kX, x, variables), group.write(done, kZBox, z_box, variables);
-  group.write(done, kY, y, rows), group.write(done, kU, u, rows);
-  group.write(done, kSide, side, variables), group.write(done, kSide, side.after(n), rows, variables);
+  group.write(kX, x, variables), group.write(kZBox, z_box, variables);
+  group.write(kY, y, rows), group.write(kU, u, rows);
+  group.write(kSide, side, variables), group.write(kSide, side.after(n), rows, variables);
 }
 
 // The barriers' slacks in the user's units, for both sides of every quantity, and inf where there is none.
-void write_slacks(const Group& group, Mask done, const Problem& p, const Pairs& pairs, const State& state) {
+void write_slacks(const Group& group, const Problem& p, const Pairs& pairs, const State& state) {
   Space& space = group.space;
   const Barrier barrier(subproblem(p, spread(kShifted), state.floor, state.conflict), pairs);
   const Vec of_y = space.make(p.m(), [&](Index i) { return p.units.cost / p.units.rows[i]; });
@@ -130,9 +130,9 @@ void write_slacks(const Group& group, Mask done, const Problem& p, const Pairs& 
   const Index n = group.call.n, m = group.call.m(), length = n + (p.has_penalty ? 2 : 1) * m;
   for (Index side = 0; side < 2; ++side) {
     const Vec own = slacks.after(side * pairs.columns);
-    group.write(done, kSlacks, own, n, side * length, true);
-    group.write(done, kSlacks, own.after(p.n()), m, side * length + n, true);
-    if (p.has_penalty) group.write(done, kSlacks, own.after(p.n() + p.m()), m, side * length + n + m, true);
+    group.write(kSlacks, own, n, side * length, true);
+    group.write(kSlacks, own.after(p.n()), m, side * length + n, true);
+    if (p.has_penalty) group.write(kSlacks, own.after(p.n() + p.m()), m, side * length + n + m, true);
   }
 }
 
@@ -155,11 +155,10 @@ Mask solve_group(const Group& group, const Equilibrated& scaled, bool impatient)
     if (impatient && any(~slow)) going &= ~slow;
   }
 
-  const Mask done = ~rounds.unfinished();
-  write_outcome(group, done, problem, tol, state, status);
-  write_point(group, done, data, problem, state);
-  if (group.call.has(kSmoothing)) write_slacks(group, done, problem, pairs, state);
-  return ~done;
+  write_outcome(group, problem, tol, state, status);
+  write_point(group, data, problem, state);
+  if (group.call.has(kSmoothing)) write_slacks(group, problem, pairs, state);
+  return rounds.unfinished();
 }
 
 }  // namespace jaxqp

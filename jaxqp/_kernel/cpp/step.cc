@@ -18,8 +18,17 @@ constexpr double kFar = 1e3;
 // Steps that crawl are a sign of conflict in themselves, so the test then asks for this many times less.
 constexpr double kSuspicion = 10;
 
+// The pairs at a point. Each pass over them costs as much as a small factorisation, so a stage makes only one.
+struct Complementarity {
+  Vec change;  // τ − s·z.
+  Vec over_s, over_z;
+  Vec forces, slopes;  // For each column: its multiplier, and the sum of z/s.
+  Pack products, off_path;
+};
+
 struct Residuals {
-  Vec dual, equalities, slacks, Qx, Cx, Cy;
+  Vec dual, equalities, slacks, Cx, Cy;
+  Pack cost;  // The size of the cost's terms that are in play.
 };
 
 struct Regularisation {
@@ -33,109 +42,128 @@ struct Direction : Point {
   Mask converged;
 };
 
-Residuals residuals_at(const Problem& p, const Barrier& barrier, const Point& point) {
+Complementarity complementarity_at(const Problem& p, const Barrier& barrier, const Point& point) {
+  Space& space = p.space();
+  const Index count = barrier.size(), columns = p.n() + 2 * p.m();
+  const Vec change = space.take(count), over_s = space.take(count), over_z = space.take(count);
+  const Vec sums = space.zeros(2 * columns), forces = sums.first(columns), slopes = sums.after(columns);
+  const Pack tau = p.tau;
+  Pack products = {}, off_path = {};
+  for (Index k = 0; k < count; ++k) {
+    const auto [column, sign] = barrier.pairs.list[k];
+    const Pack s = point.s[k], z = point.z[k], inverse = 1 / s, wanted = where(barrier.exists[k], tau - s * z, 0.0);
+    change[k] = wanted, over_s[k] = inverse, over_z[k] = where(z > kTiny, 1 / z, 0.0);
+    forces[column] -= sign * z, slopes[column] += z * inverse;
+    products += s * z, off_path += abs(wanted);
+  }
+  return {change, over_s, over_z, forces, slopes, space.total(products), space.total(off_path)};
+}
+
+Residuals residuals_at(const Problem& p, const Barrier& barrier, const Point& point, Vec forces) {
   Space& space = p.space();
   const Index n = p.n(), m = p.m();
-  const Residuals r = {space.take(n),
-                       space.take(m),
-                       space.take(barrier.size()),
-                       p.hessian(point.x),
-                       p.matrices().mv(point.x),
-                       p.matrices().rmv(point.y)};
-  const Space::Scope scope(space);
-  const Vec forces = multipliers(p, barrier.pairs, point.z), t = forces.after(n + m);
-  const Vec v = space.make(m, [&](Index i) { return r.Cx[i] - p.omega[i] * point.y[i] - t[i]; });
-  const Vec quantities = gather(p, point.x, v, point.y);
-  for (Index j = 0; j < n; ++j) r.dual[j] = where(p.lb[j] < p.ub[j], r.Qx[j] + (p.c[j] + forces[j]) + r.Cy[j], 0.0);
-  for (Index i = 0; i < m; ++i) r.equalities[i] = where(p.lower[i] == p.upper[i], v[i] - p.lower[i], 0.0);
-  for (Index k = 0; k < barrier.size(); ++k) {
-    const Pack rounding = 2 * kEps * abs(quantities[barrier.pairs.list[k].column]);
-    r.slacks[k] = where(barrier.exists[k], denoise(barrier.slack(k, quantities) - point.s[k], rounding), 0.0);
+  const Vec Qx = p.matrices().hessian(point.x), Cx = p.matrices().mv(point.x), Cy = p.matrices().rmv(point.y);
+  const Vec dual = space.take(n), equalities = space.take(m), quantities = space.take(n + 2 * m);
+  const Pack cost = space.sum(n, [&, curvature = p.curvature](Index j) {
+    const Pack x = quantities[j] = point.x[j], curved = curvature * Qx[j];
+    const Pack size = abs(x - p.origin(j)) * (abs(curved) + abs(Cy[j]));
+    dual[j] = where(p.lb[j] < p.ub[j], curved + (p.c[j] + forces[j]) + Cy[j], 0.0);
+    return size;
+  });
+  for (Index i = 0; i < m; ++i) {
+    const Pack y = quantities[n + m + i] = point.y[i];
+    const Pack v = quantities[n + i] = Cx[i] - p.omega[i] * y - forces[n + m + i];
+    equalities[i] = where(p.lower[i] == p.upper[i], v - p.lower[i], 0.0);
   }
-  return r;
+  const Vec slacks = space.make(barrier.size(), [&](Index k) {
+    const Pack rounding = 2 * kEps * abs(quantities[barrier.pairs.list[k].column]);
+    const Pack off = barrier.slack(k, quantities) - point.s[k];
+    return where(barrier.exists[k] & ~(abs(off) <= rounding), off, 0.0);
+  });
+  return {dual, equalities, slacks, Cx, Cy, cost};
 }
 
 // From the point itself, so that a poor guess at the units only costs steps.
 Regularisation regularisation_at(const Problem& p, const Walk& walk, Pack tau, Pack off_path) {
   Space& space = p.space();
   const double eps = p.eps(), least = p.precision().root * std::sqrt(p.precision().root);
-  const Vec rho = space.make(p.n(), [&](Index j) { return abs(walk.point.x[j] - p.origin(j)); });
-  const Pack moved = space.magnitude(rho), size = where(moved > eps * eps, moved, 1.0);
-  Pack stiffness =
-      p.curvature * space.magnitude(p.scaled->diagonal) + (space.magnitude(walk.point.y) + tau / size) / size;
+  const Vec rho = space.take(p.n());
+  const Pack moved = space.largest(p.n(), [&](Index j) { return rho[j] = abs(walk.point.x[j] - p.origin(j)); });
+  const Pack size = where(moved > eps * eps, moved, 1.0);
+  Pack stiffness = p.curvature * p.scaled->largest_diagonal + (space.magnitude(walk.point.y) + tau / size) / size;
   stiffness = where(stiffness > eps * eps * eps * eps, stiffness, 1.0);
-  const Pack capped = min(stiffness, 1.0), tether = kProximal * off_path / square(walk.scale);
-  for (Pack& value : rho) value = tether + least * capped / square(1 + value);
+  const Pack capped = min(stiffness, 1.0), proximal = kProximal * off_path / square(walk.scale);
+  for (Pack& value : rho) value = proximal + least * capped / square(1 + value);
   return {rho, max(walk.damping * p.scaled->least_compliance() / capped, 4 * eps / stiffness), size};
 }
 
 // Newton's system with s, z, v and t eliminated, factored.
 class Newton {
  public:
-  Newton(const Problem& p, const Barrier& barrier, const Point& point, const Residuals& r, const Regularisation& reg,
-         Mask going)
-      : p_(p), barrier_(barrier), point_(point), r_(r) {
+  Newton(const Problem& p, const Barrier& barrier, const Point& point, const Complementarity& pairs, const Residuals& r,
+         const Regularisation& reg, Mask going)
+      : p_(p), barrier_(barrier), point_(point), pairs_(pairs), r_(r), yield_(p.space().take(p.m())) {
     Space& space = p.space();
     const Index n = p.n(), m = p.m();
-    const Vec slopes = space.zeros(n + 2 * m);
-    over_s = space.take(barrier.size()), over_z = space.take(barrier.size());
-    for (Index k = 0; k < barrier.size(); ++k) {
-      over_s[k] = 1 / point.s[k], over_z[k] = where(point.z[k] > kTiny, 1 / point.z[k], 0.0);
-      slopes[barrier.pairs.list[k].column] += point.z[k] * over_s[k];
-    }
-    yield_ =
-        space.make(m, [&](Index i) { return where(p.lower[i] == p.upper[i], 0.0, 1 / max(slopes[n + i], 1e-150)); });
-    const Vec weights =
-        space.make(m, [&](Index i) { return 1 / (max(p.omega[i], reg.delta) + slopes[n + m + i] + yield_[i]); });
-    for (Index j = 0; j < n; ++j) slopes[j] += reg.rho[j];
-    p.matrices().factor(
-        {p.curvature, slopes.first(n), weights, space.make(n, [&](Index j) { return p.lb[j] < p.ub[j]; })}, going);
+    const Vec slopes = pairs.slopes;
+    const Vec weights = space.make(m, [&](Index i) {
+      yield_[i] = where(p.lower[i] == p.upper[i], 0.0, 1 / max(slopes[n + i], 1e-150));
+      return 1 / (max(p.omega[i], reg.delta) + slopes[n + m + i] + yield_[i]);
+    });
+    const Vec diagonal = space.make(n, [&](Index j) { return slopes[j] + reg.rho[j]; });
+    p.matrices().factor({p.curvature, diagonal, weights, barrier.free}, going);
   }
 
   // The direction that changes each s·z by `change`.
   [[nodiscard]] Direction direction(Vec change) const {
     Space& space = p_.space();
-    const Index n = p_.n(), m = p_.m();
+    const Index n = p_.n(), m = p_.m(), first_of_rows = barrier_.pairs.first_of_rows;
     const Span<Pair> list = barrier_.pairs.list;
+    const Vec z = point_.z, over_s = pairs_.over_s, over_z = pairs_.over_z, slacks = r_.slacks;
     const Vec moves = space.take(n + 2 * m);
     Direction d = {{moves.first(n), moves.after(n + m), space.take(list.size), space.take(list.size)}, {}, {}, {}, {}};
     const Space::Scope scope(space);
-    const Vec push = space.zeros(n + 2 * m);
+    const Vec push = space.take(n + 2 * m), g = push.after(n + m), missed = space.take(m);
+    for (Index j = 0; j < n; ++j) push[j] = -r_.dual[j];
+    for (Index i = 0; i < m; ++i) push[n + i] = g[i] = Pack{};
     for (Index k = 0; k < list.size; ++k)
-      push[list[k].column] -= list[k].sign * (change[k] - point_.z[k] * r_.slacks[k]) * over_s[k];
-    const Vec f = space.make(n, [&](Index j) { return -r_.dual[j] - push[j]; });
-    const Vec g = space.make(m, [&](Index i) { return push[n + m + i] - r_.equalities[i] - push[n + i] * yield_[i]; });
-    d.converged = ~p_.matrices().solve(f, g, d.x, d.y);
+      push[list[k].column] += list[k].sign * (change[k] - z[k] * slacks[k]) * over_s[k];
+    for (Index i = 0; i < m; ++i) g[i] = push[n + i] * yield_[i] - g[i] - r_.equalities[i];
+    d.converged = ~p_.matrices().solve(push.first(n), g, d.x, d.y);
+    for (Index i = 0; i < m; ++i) moves[n + i] = (d.y[i] + push[n + i]) * yield_[i], missed[i] = d.y[i];
 
-    for (Index i = 0; i < m; ++i) moves[n + i] = (d.y[i] - push[n + i]) * yield_[i];
-    const Vec missed = space.clone(d.y);
-    for (Index k = 0; k < list.size; ++k) {
-      d.s[k] = where(barrier_.exists[k], list[k].sign * moves[list[k].column] + r_.slacks[k], 0.0);
-      d.z[k] = (change[k] - point_.z[k] * d.s[k]) * over_s[k];
-      if (barrier_.pairs.of_row(k)) missed[list[k].column - n] += list[k].sign * d.z[k];
+    const auto from_moves = [&](Index k) {
+      const Pack ds = where(barrier_.exists[k], list[k].sign * moves[list[k].column] + slacks[k], 0.0);
+      return std::pair(ds, (change[k] - z[k] * ds) * over_s[k]);
+    };
+    Pack fall = {}, slope = {}, curve = {};
+    const auto keep = [&](Index k, Pack ds, Pack dz) {
+      fall = min(fall, min(ds * over_s[k], dz * over_z[k])), slope += change[k], curve += ds * dz;
+      d.s[k] = ds, d.z[k] = dz;
+    };
+    for (Index k = 0; k < first_of_rows; ++k) {
+      const auto [ds, dz] = from_moves(k);
+      keep(k, ds, dz);
     }
-    Pack blocking = {}, slope = {}, curve = {};
-    for (Index k = 0; k < list.size; ++k) {
-      Pack &ds = d.s[k], &dz = d.z[k];
-      if (barrier_.pairs.of_row(k)) {
-        // A slack far below its residual is lost in the sum above, so the row's dy has the last word.
-        const Index i = list[k].column - n;
-        const Pack mended = where(barrier_.exists[k], list[k].sign * missed[i] * yield_[i], 0.0);
-        ds += mended, dz -= point_.z[k] * over_s[k] * mended;
-      }
-      blocking = max(blocking, max(-ds * over_s[k], -dz * over_z[k]));
-      slope += change[k], curve += ds * dz;
+    // A slack far below its residual is lost in that sum, so a row's dy has the last word.
+    for (Index k = first_of_rows; k < list.size; ++k) {
+      const auto [ds, dz] = from_moves(k);
+      missed[list[k].column - n] += list[k].sign * dz, d.s[k] = ds, d.z[k] = dz;
     }
-    d.blocking = space.highest(blocking), d.slope = space.total(slope), d.curve = space.total(curve);
+    for (Index k = first_of_rows; k < list.size; ++k) {
+      const Index i = list[k].column - n;
+      const Pack mended = where(barrier_.exists[k], list[k].sign * missed[i] * yield_[i], 0.0);
+      keep(k, d.s[k] + mended, d.z[k] - z[k] * over_s[k] * mended);
+    }
+    d.blocking = space.highest(0 - fall), d.slope = space.total(slope), d.curve = space.total(curve);
     return d;
   }
-
-  Vec over_s, over_z;
 
  private:
   const Problem& p_;
   const Barrier& barrier_;
   const Point& point_;
+  const Complementarity& pairs_;
   const Residuals& r_;
   Vec yield_;  // How far a row's value moves for a unit of its multiplier.
 };
@@ -147,9 +175,10 @@ Pack add_centring(const Problem& p, const Barrier& barrier, const Point& point, 
   const Pack reduction = where(above > 0, clip(1 - length + length * length * predictor.curve / above, 0.0, 1.0), 0.0);
   const Pack aim = where(above > 0, reduction * reduction * reduction * above / barrier.count, 0.0);
   const Pack trust = min(kTrust * length, 1.0);
+  const bool smooth = any(p.smooth());
   for (Index k = 0; k < change.size; ++k) {
     // For a product far below its target the second-order term is huge, and would aim the step at the boundary.
-    const Pack most = where(p.smooth(), 0.5 * max(p.tau, point.s[k] * point.z[k]), kInf);
+    const Pack most = smooth ? where(p.smooth(), 0.5 * max(p.tau, point.s[k] * point.z[k]), kInf) : spread(kInf);
     change[k] = where(barrier.exists[k], change[k] + aim - min(trust * predictor.s[k] * predictor.z[k], most), 0.0);
   }
   const Pack margin = clip(kMargin * reduction, std::max(1e-6, 1000 * p.eps()), 0.01);
@@ -162,43 +191,47 @@ Pack step_length(const Direction& d, Pack margin, Mask settled) {
   return where(settled & (d.slope < 0) & (d.slope + length * d.curve > 0), -0.5 * d.slope / d.curve, length);
 }
 
-Point advanced(const Problem& p, const Barrier& barrier, const Point& point, const Direction& d, Pack length) {
-  const auto along = [&](Vec value, Vec change) {
-    return p.space().make(value.size, [&](Index i) { return value[i] + length * change[i]; });
-  };
-  const Point after = {along(point.x, d.x), along(point.y, d.y), along(point.s, d.s), along(point.z, d.z)};
-  for (Index j = 0; j < p.n(); ++j) after.x[j] = clip(after.x[j], p.lb[j], p.ub[j]);
-  assemble(p, barrier, after);
-  return after;
-}
+struct Arrival : Point {
+  Pack products;
+  Pack gap;  // What the distance from the smoothing's τ, and the residuals that the step leaves, add up to.
+};
 
-// What the distance from the smoothing's τ, and the residuals that a step leaves, add up to in the gap.
-Pack gap_at(const Problem& p, const Barrier& barrier, const Point& after, const Residuals& r, Pack length, Vec leak) {
-  const Space& space = p.space();
-  const Pack left = 1 - length;
-  return space.sum(p.n(), [&](Index j) {
-    return left * abs(r.dual[j]) * (abs(after.x[j] - p.origin(j)) + p.eps());
-  }) + space.sum(p.m(), [&](Index i) {
-    return (left * abs(r.equalities[i]) + length * abs(leak[i])) * abs(after.y[i]);
-  }) + space.sum(barrier.size(), [&](Index k) {
-    return where(barrier.exists[k], abs(after.s[k] * after.z[k] - p.tau) + left * abs(r.slacks[k]) * after.z[k], 0.0);
-  });
+// Where a step ends. `falling` marks the slacks that fell faster than their multipliers.
+Arrival advanced(const Problem& p, const Barrier& barrier, const Point& point, const Complementarity& pairs,
+                 const Residuals& r, const Direction& d, Pack length, Vec leak, Flags falling) {
+  Space& space = p.space();
+  const Point after = {space.take(p.n()), space.take(p.m()), space.take(barrier.size()), space.take(barrier.size())};
+  const Pack tau = p.tau, eps = spread(p.eps());
+  Pack products = {}, off_path = {}, left = {}, leaked = {};
+  for (Index j = 0; j < p.n(); ++j) {
+    const Pack x = clip(point.x[j] + length * d.x[j], p.lb[j], p.ub[j]);
+    left += abs(r.dual[j]) * (abs(x - p.origin(j)) + eps), after.x[j] = x;
+  }
+  for (Index k = 0; k < falling.size; ++k) {
+    const Mask exists = barrier.exists[k];
+    const Pack s = point.s[k] + length * d.s[k], z = where(exists, point.z[k] + length * d.z[k], 0.0);
+    products += s * z, off_path += where(exists, abs(s * z - tau), 0.0), left += abs(r.slacks[k]) * z;
+    falling[k] = (z > 0) & (d.s[k] * pairs.over_s[k] < d.z[k] * pairs.over_z[k]);
+    after.s[k] = s, after.z[k] = z;
+  }
+  for (Index i = 0; i < p.m(); ++i) after.y[i] = point.y[i] + length * d.y[i];
+  assemble_rows(p, barrier.pairs, after);
+  for (Index i = 0; i < p.m(); ++i) left += abs(r.equalities[i] * after.y[i]), leaked += abs(leak[i] * after.y[i]);
+  return {after, space.total(products), space.total(off_path + (1 - length) * left + length * leaked)};
 }
 
 // The rows' regularisation δ leaks δ·dy into them, and costs eps/δ times dx in the gradient. This balances the two.
-Pack next_damping(const Problem& p, const Walk& walk, Pack delta, const Direction& d, Vec leak) {
+Pack next_damping(const Problem& p, const Walk& walk, Pack delta, Pack move, Vec dy, Vec leak, Pack noise) {
   const Space& space = p.space();
-  const Pack noise = 10 * p.eps() * space.magnitude(walk.point.x);
-  const Pack balanced = p.precision().root * max(space.magnitude(d.x), noise) / space.magnitude(d.y);
+  const Pack balanced = p.precision().root * max(move, noise) / space.magnitude(dy);
   const Pack factor = clip(balanced / delta, where(space.magnitude(leak) > noise, 1 / kFastestFall, 1.0), kFastestRise);
   return clip(walk.damping * factor, p.eps() * p.eps(), 1.0);
 }
 
 // Farkas's test: along y, the rows miss their limits by more than any move of x could make up.
-Mask shows_conflict(const Problem& p, const Point& point, const Residuals& r, Pack size, Mask crawling) {
+Mask shows_conflict(const Problem& p, const Point& point, const Residuals& r, Pack size, Pack noise, Mask crawling) {
   const Space& space = p.space();
   const Vec y = point.y;
-  const Pack noise = 10 * p.eps() * space.magnitude(point.x);
   const Pack miss = space.sum(p.m(), [&](Index i) {
     return where(y[i] == 0, 0.0, 0.9 * y[i] * (r.Cx[i] - where(y[i] > 0, p.upper[i], p.lower[i])) - noise * abs(y[i]));
   });
@@ -218,46 +251,36 @@ Progress step(const Problem& p, const Barrier& barrier, Mask going, Walk& walk, 
   Space& space = p.space();
   const Space::Scope scope(space);
   const Point& point = walk.point;
-  const auto products_at = [&](const Point& at) {
-    return space.sum(barrier.size(), [&](Index k) { return at.s[k] * at.z[k]; });
-  };
-  const Pack per_pair = 1 / max(barrier.count, 1.0), before = products_at(point), tau = before * per_pair;
+  const Pack per_pair = 1 / max(barrier.count, 1.0);
 
-  const Residuals r = residuals_at(p, barrier, point);
-  const Vec change = space.make(
-      barrier.size(), [&](Index k) { return where(barrier.exists[k], p.tau - point.s[k] * point.z[k], 0.0); });
-  const Pack off_path = space.sum(change.size, [&](Index k) { return abs(change[k]); }) * per_pair;
-  const Regularisation regularisation = regularisation_at(p, walk, tau, off_path);
-  const Newton newton(p, barrier, point, r, regularisation, going);
-  const Pack margin = add_centring(p, barrier, point, newton.direction(change), before, change);
-  const Direction corrector = newton.direction(change);
+  const Complementarity pairs = complementarity_at(p, barrier, point);
+  const Pack tau = pairs.products * per_pair;
+  const Residuals r = residuals_at(p, barrier, point, pairs.forces);
+  const Regularisation regularisation = regularisation_at(p, walk, tau, pairs.off_path * per_pair);
+  const Newton newton(p, barrier, point, pairs, r, regularisation, going);
+  const Pack margin = add_centring(p, barrier, point, newton.direction(pairs.change), pairs.products, pairs.change);
+  const Direction corrector = newton.direction(pairs.change);
   const Pack length = step_length(corrector, margin, walk.settled);
 
-  const Point after = advanced(p, barrier, point, corrector, length);
   const Vec leak =
       space.make(p.m(), [&](Index i) { return max(regularisation.delta - p.omega[i], 0.0) * corrector.y[i]; });
-  const Pack products = products_at(after), gap = gap_at(p, barrier, after, r, length, leak);
-  const Pack damping = next_damping(p, walk, regularisation.delta, corrector, leak);
+  const Arrival after = advanced(p, barrier, point, pairs, r, corrector, length, leak, falling);
+  const Pack noise = 10 * p.eps() * space.magnitude(point.x), full_move = space.magnitude(corrector.x);
+  const Pack damping = next_damping(p, walk, regularisation.delta, full_move, corrector.y, leak, noise);
 
-  const Mask sound = is_finite(gap + space.sum(p.n(), [&](Index j) { return abs(corrector.x[j]); })),
-             moving = going & sound;
-  const Pack cost =
-      space.sum(p.n(), [&](Index j) { return abs(point.x[j] - p.origin(j)) * (abs(r.Qx[j]) + abs(r.Cy[j])); });
+  const Mask sound = is_finite(after.gap + full_move), moving = going & sound;
   const Progress progress = {where(sound, length, 0.0),
-                             where(sound, products * per_pair, tau),
-                             where(sound, gap, kInf),
-                             cost,
-                             shows_conflict(p, point, r, regularisation.size, length < kCrawl),
+                             where(sound, after.products * per_pair, tau),
+                             where(sound, after.gap, kInf),
+                             r.cost,
+                             shows_conflict(p, point, r, regularisation.size, noise, length < kCrawl),
                              corrector.converged,
-                             space.magnitude(corrector.x),
+                             full_move,
                              space.largest(p.m(), [&](Index i) { return abs(point.y[i] + corrector.y[i]); })};
   for (Index j = 0; j < p.n(); ++j) move[j] = where(going, where(sound, after.x[j] - point.x[j], 0.0), move[j]);
-  for (Index k = 0; k < barrier.size(); ++k) {
-    falling[k] = (after.z[k] > 0) & (corrector.s[k] * newton.over_s[k] < corrector.z[k] * newton.over_z[k]);
-  }
   copy_where(moving, point, after);
   walk.damping = where(moving, damping, walk.damping);
-  walk.settled = choose(moving, gap < 2 * products, walk.settled);
+  walk.settled = choose(moving, after.gap < 2 * after.products, walk.settled);
   return progress;
 }
 

@@ -63,6 +63,12 @@ T narrow(Pack value) {
   }
 }
 
+// The sum of a pack's entries that belong to one problem.
+template <class T>
+T total(Pack sums) {
+  return narrow<T>(kPerPack<T> == 1 ? sums : lane_sum(sums));
+}
+
 template <class T>
 Mask flag_at(Flags flags, Index i) {
   return kPerPack<T> == 1 ? flags[i] : spread_flag(flags[i / kWidth][i % kWidth] != 0);
@@ -75,23 +81,29 @@ void copy(Span<T> to, Span<T> from) {
 
 template <class T>
 void copy_where(Mask flag, Span<T> to, Span<T> from) {
-  for (Index i = 0; i < to.size; ++i) to[i] = flag ? from[i] : to[i];
+  if (all(flag)) return copy(to, from);
+  for (Index i = 0; i < to.size; ++i) to[i] = flag < 0 ? from[i] : to[i];
 }
 
 // One thread's memory and layout. Vectors come off a stack, and live until the enclosing `Scope` ends.
 class Space {
+  // What is left of the last block in use, and how many are in use.
+  struct Top {
+    Pack *next = nullptr, *end = nullptr;
+    size_t blocks = 0;
+  };
+
  public:
   class Scope {
    public:
-    explicit Scope(Space& space) : space_(space), block_(space.block_), used_(space.used_) {}
+    explicit Scope(Space& space) : space_(space), top_(space.top_) {}
     Scope(const Scope&) = delete;
     Scope& operator=(const Scope&) = delete;
-    ~Scope() { space_.forbid_from(block_, used_), space_.block_ = block_, space_.used_ = used_; }
+    ~Scope() { space_.forbid_from(top_), space_.top_ = top_; }
 
    private:
     Space& space_;
-    size_t block_;
-    Index used_;
+    Top top_;
   };
 
   explicit Space(bool lanes) : lanes_(lanes) {}
@@ -108,11 +120,10 @@ class Space {
 
   // Uninitialised.
   template <class T = Pack>
-  Span<T> take(Index size) {
+  [[gnu::always_inline]] Span<T> take(Index size) {
     const auto packs = static_cast<Index>((size * sizeof(T) + sizeof(Pack) - 1) / sizeof(Pack)) + kGuardPacks;
-    if (block_ >= blocks_.size() || used_ + packs > blocks_[block_].size) move_to_block_for(packs);
-    used_ += packs;
-    Pack* start = blocks_[block_].packs.get() + (used_ - packs);
+    if (top_.end - top_.next <= packs) move_to_block_for(packs);
+    Pack* start = std::exchange(top_.next, top_.next + packs);
     allow(start, size * sizeof(T));
     return {reinterpret_cast<T*>(start), size};
   }
@@ -220,34 +231,33 @@ class Space {
 #ifdef JAXQP_ADDRESS_SANITIZER
   static constexpr Index kGuardPacks = 1;
   static void allow(const Pack* start, size_t bytes) { ASAN_UNPOISON_MEMORY_REGION(start, bytes); }
-  void forbid_from(size_t block, Index used) const {
-    for (; block <= block_ && block < blocks_.size(); ++block, used = 0)
-      ASAN_POISON_MEMORY_REGION(blocks_[block].packs.get() + used, (blocks_[block].size - used) * sizeof(Pack));
+  void forbid_from(Top top) const {
+    ASAN_POISON_MEMORY_REGION(top.next, (top.end - top.next) * sizeof(Pack));
+    for (size_t k = top.blocks; k < top_.blocks; ++k)
+      ASAN_POISON_MEMORY_REGION(blocks_[k].packs.get(), blocks_[k].size * sizeof(Pack));
   }
 #else
   static constexpr Index kGuardPacks = 0;
   static void allow(const Pack* /*start*/, size_t /*bytes*/) {}
-  static void forbid_from(size_t /*block*/, Index /*used*/) {}
+  static void forbid_from(Top /*top*/) {}
 #endif
 
-  void move_to_block_for(Index packs) {
-    constexpr Index kLeastBlock = Index{64} * 1024 / sizeof(Pack);
-    used_ = 0;
-    do {
-      ++block_;
-    } while (block_ < blocks_.size() && blocks_[block_].size < packs);
-    if (block_ < blocks_.size()) return;
-    // Room for several more vectors of this length, but not for several matrices.
-    const Index size = packs + std::max(kLeastBlock, std::min(8 * packs, 64 * kLeastBlock));
-    blocks_.push_back({std::unique_ptr<Pack[]>(new Pack[size]), size});
-    block_ = blocks_.size() - 1;
-    forbid_from(block_, 0);
+  [[gnu::cold, gnu::noinline]] void move_to_block_for(Index packs) {
+    constexpr Index kLeastBlock = Index{128} * 1024 / sizeof(Pack);
+    size_t k = top_.blocks;
+    while (k < blocks_.size() && blocks_[k].size <= packs) ++k;
+    if (k == blocks_.size()) {
+      // Room for several more vectors of this length, but not for several matrices.
+      const Index size = packs + std::max(kLeastBlock, std::min(8 * packs, 32 * kLeastBlock));
+      blocks_.push_back({std::unique_ptr<Pack[]>(new Pack[size]), size});
+    }
+    top_ = {blocks_[k].packs.get(), blocks_[k].packs.get() + blocks_[k].size, k + 1};
+    forbid_from(top_);
   }
 
   bool lanes_;
   std::vector<Block> blocks_;
-  size_t block_ = 0;
-  Index used_ = 0;
+  Top top_;
 };
 
 }  // namespace jaxqp
