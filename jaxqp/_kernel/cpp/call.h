@@ -114,6 +114,13 @@ class Job {
   void work();
 
  private:
+  struct Share {
+    std::ptrdiff_t first, end;
+  };
+
+  // The next samples for a thread. Shares shrink towards the end, so that the threads finish together.
+  Share next_share();
+
   Call call_;
   std::shared_ptr<const Analysis> analysis_;  // Of a sparse pattern that all samples have.
   bool lanes_ = false;

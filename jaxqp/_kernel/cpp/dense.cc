@@ -161,13 +161,13 @@ class DenseRows : public Matrices {
   void load_hessian(const Source& Q) {
     T* diagonal = entries<T>(diagonal_.data);
     if (kPerPack<T> > 1) diagonal_[n - 1] = Pack{};
-    for (Index i = 0; i < variables_; ++i) diagonal[i] = Q.template at<T>(is_diagonal_ ? i : i * (variables_ + 1));
+    // Row by row, which is the order in which memory is fast to read.
     for (Index i = 0; i < Q_.order; ++i) {
+      for (Index j = 0; j < i; ++j) Q_.at(j, i) += 0.5 * Q.template at<T>(i * variables_ + j);
       if (kPerPack<T> > 1) Q_.row(i)[i / kWidth] = Q_.row(i)[n - 1] = Pack{};
-      for (Index j = i + 1; j < Q_.order; ++j) {
-        Q_.at(i, j) = 0.5 * Q.template at<T>(i * variables_ + j) + 0.5 * Q.template at<T>(j * variables_ + i);
-      }
+      for (Index j = i + 1; j < Q_.order; ++j) Q_.at(i, j) = 0.5 * Q.template at<T>(i * variables_ + j);
     }
+    for (Index i = 0; i < variables_; ++i) diagonal[i] = Q.template at<T>(is_diagonal_ ? i : i * (variables_ + 1));
   }
 
   template <class Source>

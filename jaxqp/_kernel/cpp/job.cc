@@ -10,6 +10,8 @@ namespace {
 constexpr double kMostDenseEntries = 10'000, kMostSparseEntries = 1e6;
 // Waking a second thread pays from about this many multiplications on.
 constexpr double kWorthAThread = 2e5;
+// A thread takes up to this many groups in a row, so that threads seldom write to the same cache line.
+constexpr Index kMostGroups = 16;
 
 // One thread's memory, and the matrices that it has loaded.
 class Worker {
@@ -90,23 +92,32 @@ Job::Job(Call call) : call_(std::move(call)) {
   threads_ = static_cast<Index>(std::max(1.0, std::min(work / kWorthAThread, static_cast<double>(groups))));
 }
 
+Job::Share Job::next_share() {
+  const Index width = lanes_ ? kWidth : 1, groups_left = (call_.samples - next_.load()) / width;
+  const Index length = width * std::clamp<Index>(groups_left / (4 * threads_), 1, kMostGroups);
+  const Index first = next_.fetch_add(length);
+  return {first, std::min(first + length, call_.samples)};
+}
+
 void Job::work() {
   const Index width = lanes_ ? kWidth : 1;
   std::unique_ptr<Worker> worker;
   std::vector<Index> samples, slow, none;
-  for (Index first = next_.fetch_add(width); first < call_.samples; first = next_.fetch_add(width)) {
-    if (call_.sparse() && !analysis_) {
-      worker = std::make_unique<Worker>(call_, false, analyse(call_, first));
-    } else if (!worker) {
-      worker = std::make_unique<Worker>(call_, lanes_, analysis_);
-    }
-    samples.clear();
-    for (Index sample = first; sample < std::min(first + width, call_.samples); ++sample) samples.push_back(sample);
-    worker->run(samples.data(), static_cast<int>(samples.size()), lanes_ && call_.samples > width, slow);
-    // Slow samples start again in a group of their own. A lane's result does not depend on its company.
-    if (static_cast<Index>(slow.size()) >= width) {
-      worker->run(slow.data(), static_cast<int>(width), false, none);
-      slow.erase(slow.begin(), slow.begin() + width);
+  for (Share share = next_share(); share.first < share.end; share = next_share()) {
+    for (Index first = share.first; first < share.end; first += width) {
+      if (call_.sparse() && !analysis_) {
+        worker = std::make_unique<Worker>(call_, false, analyse(call_, first));
+      } else if (!worker) {
+        worker = std::make_unique<Worker>(call_, lanes_, analysis_);
+      }
+      samples.clear();
+      for (Index sample = first; sample < std::min(first + width, share.end); ++sample) samples.push_back(sample);
+      worker->run(samples.data(), static_cast<int>(samples.size()), lanes_ && call_.samples > width, slow);
+      // Slow samples start again in a group of their own. A lane's result does not depend on its company.
+      if (static_cast<Index>(slow.size()) >= width) {
+        worker->run(slow.data(), static_cast<int>(width), false, none);
+        slow.erase(slow.begin(), slow.begin() + width);
+      }
     }
   }
   if (!slow.empty()) worker->run(slow.data(), static_cast<int>(slow.size()), false, none);

@@ -78,7 +78,14 @@ class Matrices {
 
 // The largest magnitude, or inf if there is a NaN.
 inline Pack size_of(const Space& space, Vec values) {
-  return space.largest(values.size, [&](Index i) { return where(is_finite(values[i]), abs(values[i]), kInf); });
+  // Two maxima, so that a large matrix is not one chain of comparisons.
+  Pack even = {}, odd = {};
+  Mask finite = ~kNo;
+  for (Index i = 0; i < values.size; i += 2) {
+    const Pack first = abs(values[i]), second = abs(values[std::min(i + 1, values.size - 1)]);
+    even = max(even, first), odd = max(odd, second), finite &= (first < kInf) & (second < kInf);
+  }
+  return space.highest(where(finite, max(even, odd), kInf));
 }
 
 // Calls `attempt(share)`, which returns the lanes that failed, with a growing share for those.
