@@ -74,7 +74,7 @@ def _report(raw: Data, own_x: Array, result: Result, settings: Settings) -> Solu
     wanted, invalid = result.status <= Status.INACCURATE.value, result.status == Status.INVALID_INPUT.value
 
     def final(value: Array) -> Array:
-        return saturating(unless(wanted, jnp.where(invalid, jnp.nan, clamp(value)), value))
+        return saturating(unless(wanted, jnp.where(invalid, jnp.nan, clamp(lax.stop_gradient(value))), value))
 
     x, y, z_box, objective, residual = map(final, (x, y, z_box, objective, _residual(data, x, u, result)))
     certificate = jax.tree.map(lambda bound: jnp.where(invalid, jnp.nan, within_range(bound)), result.certificate)

@@ -64,7 +64,7 @@ def test_narrow_floats_are_computed_in_float32(dtype):
         ({"lb": "zero"}, "lb must hold real numbers"),
         ({"tol": 0}, "tol must be a positive"),
         ({"tol": [1e-3, 1e-3]}, "tol must be a scalar"),
-        ({"smoothing": -1}, "smoothing must be a positive"),
+        ({"smoothing": -1}, "smoothing must be zero or a positive"),
         ({"method": "simplex"}, "method must be 'long_step' or 'short_step'"),
         ({"max_iter": 2.5}, "max_iter must be a positive Python int"),
         ({"early_stop": "no"}, "early_stop must be True or False"),

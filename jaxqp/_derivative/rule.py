@@ -30,13 +30,13 @@ def saturating(tree: T) -> T:
 
 @functools.partial(saturating.defjvp, symbolic_zeros=True)
 def _saturate(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
-    def clip(tangent: Any) -> Any:
-        if isinstance(tangent, SymbolicZero):
-            return tangent
-        # As the "solve" of an identity, the clip is something that JAX can transpose.
-        return lax.custom_linear_solve(lambda t: t, tangent, lambda _, t: within_range(t), symmetric=True)
+    return saturating(*primals), jax.tree.map(lambda t: t if isinstance(t, SymbolicZero) else _clipped(t), tangents[0])
 
-    return saturating(*primals), jax.tree.map(clip, tangents[0])
+
+@jax.jit
+def _clipped(tangent: Array) -> Array:
+    """As the "solve" of an identity, the clip is something that JAX can transpose."""
+    return lax.custom_linear_solve(lambda t: t, tangent, lambda _, t: within_range(t), symmetric=True)
 
 
 def within_range(value: Array) -> Array:

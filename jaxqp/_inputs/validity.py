@@ -29,11 +29,13 @@ def finite(tree: T) -> T:
     return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0) if _is_float(v) else v, tree)
 
 
+@jax.jit
 def clean(data: Data) -> Data:
     """Data that is safe to compute with. Each entry is replaced by itself alone, so a shared array stays shared."""
 
     def limits(lower: Array, upper: Array) -> tuple[Array, Array]:
-        return jnp.where(_ordered(lower, upper), lower, 0), jnp.where(_ordered(lower, upper), upper, 0)
+        ordered = _ordered(lower, upper)
+        return jnp.where(ordered, lower, 0), jnp.where(ordered, upper, 0)
 
     softness, penalty, smoothing = jax.tree.map(
         lambda v: jnp.where(v >= 0, v, 0), (finite(data.softness), data.penalty, finite(data.smoothing))

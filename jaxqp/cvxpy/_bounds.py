@@ -33,7 +33,7 @@ class Side(NamedTuple):
         varies = self.limit.varies
         least = self.constant_limit().astype(values.dtype)
         if not varies.any():
-            return self.sign * least
+            return self.sign * least + 0  # never −0, which a held variable would inherit
         column, limit = self.column[varies], self.limit[varies]
         if len(np.unique(column)) < len(column):
             return self.sign * jnp.asarray(least).at[column].min(limit(values))
