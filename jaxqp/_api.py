@@ -12,7 +12,6 @@ from jaxqp._inputs.guess import read_warm_start
 from jaxqp._inputs.options import Settings, read_scalar, read_settings
 from jaxqp._layer import layer
 from jaxqp._plan import Plan
-from jaxqp._sharding import call
 from jaxqp._short_step.standard import bounded_layer
 from jaxqp._solution import Solution
 
@@ -83,7 +82,7 @@ def solve(
     """
     settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine)
     given = Arguments(Q, c, A, b, G, h, lb, ub, h_lower, softness, penalty, smoothing)
-    return call(layer, *_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
+    return layer(*_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
 
 
 def solve_box(
@@ -114,7 +113,7 @@ def solve_box(
     """
     settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine)
     given = Arguments(Q, c, A, b, lb=-1.0, ub=1.0, softness=softness, penalty=penalty, smoothing=smoothing)
-    return call(layer, *_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
+    return layer(*_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
 
 
 def solve_standard(
@@ -153,9 +152,9 @@ def solve_standard(
     given = Arguments(Q, c, A, b, lb=0.0, ub=ub, softness=softness, penalty=penalty, smoothing=smoothing)
     arguments, *options = _read(given, settings, tol, gradient_smoothing, warm_start)
     if bound is None:
-        return call(layer, arguments, *options, settings=settings)
+        return layer(arguments, *options, settings=settings)
     arguments = arguments._replace(ub=read_scalar("bound", bound, arguments.c.dtype))
-    return call(bounded_layer, arguments, *options, settings=settings)
+    return bounded_layer(arguments, *options, settings=settings)
 
 
 def history(
@@ -193,10 +192,10 @@ def history(
     arguments, tol, _, _ = _read(given, settings, tol, None, None)
     length = max_iter or (plan and plan.M)
     if length:
-        return call(record, arguments, tol, settings=settings, length=length)
+        return record(arguments, tol, settings=settings, length=length)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, tol))):
         raise ValueError("Inside jit or vmap, history needs a static length: pass max_iter, or a plan.")
-    length = settings.steps if settings.method == "long_step" else int(rounds_needed(arguments, tol, settings))
+    length = settings.steps if settings.method == "long_step" else int(rounds_needed(arguments, tol, settings=settings))
     padded = record(arguments, tol, settings=settings, length=length)
     return History(*(column[: int(padded.count)] for column in padded[:-1]), padded.count)  # type: ignore[call-arg]
 
@@ -205,7 +204,7 @@ def _read(
     given: Arguments, settings: Settings, tol: Any, gradient_smoothing: Any, warm_start: Any
 ) -> tuple[Arguments, Any, Any, Any]:
     """The arguments of `layer`."""
-    arguments = read(given._replace(smoothing=None))
+    arguments = read(given if given.smoothing is None else given._replace(smoothing=None))
     dtype = arguments.c.dtype
     if given.smoothing is not None:
         arguments = arguments._replace(smoothing=read_scalar("smoothing", given.smoothing, dtype, zero=True))

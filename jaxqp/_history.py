@@ -1,6 +1,5 @@
 """A record of every iteration of either method."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jaxqp._long_step import phases, rounds
 from jaxqp._long_step.point import existing, scatter
 from jaxqp._long_step.solve import prepare
 from jaxqp._problem.problem import Problem, beyond
-from jaxqp._sharding import varying
+from jaxqp._sharding import compiled, varying
 from jaxqp._short_step import algorithm1, schedule
 from jaxqp._status import Status
 from jaxqp._vectors import count, join, norm, ratio
@@ -51,14 +50,14 @@ def _prepare(arguments: Arguments, tol: Array | None, settings: Settings) -> tup
     return problem, status == Status.INACCURATE.value
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def rounds_needed(arguments: Arguments, tol: Array | None, settings: Settings) -> Array:
+@compiled
+def rounds_needed(arguments: Arguments, tol: Array | None, *, settings: Settings) -> Array:
     """Algorithm 1's M."""
     return schedule.schedule(_prepare(arguments, tol, settings)[0], tol, settings).M
 
 
-@functools.partial(jax.jit, static_argnames=("settings", "length"))
-def record(arguments: Arguments, tol: Array | None, settings: Settings, length: int) -> History:
+@compiled
+def record(arguments: Arguments, tol: Array | None, *, settings: Settings, length: int) -> History:
     tol = lax.stop_gradient(tol)
     problem, wanted = _prepare(arguments, tol, settings)
     method = _long_steps if settings.method == "long_step" else _short_steps

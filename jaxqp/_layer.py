@@ -1,6 +1,5 @@
 """The compiled path from the arguments to `Solution`: solve, attach the derivative, report."""
 
-import functools
 from typing import Any
 
 import jax
@@ -15,16 +14,16 @@ from jaxqp._inputs.guess import Guess, as_guess
 from jaxqp._inputs.options import Settings
 from jaxqp._problem.problem import Data, beyond
 from jaxqp._result import VIOLATED, Result
-from jaxqp._sharding import varying
+from jaxqp._sharding import compiled, varying
 from jaxqp._short_step import solve as short_step
 from jaxqp._solution import Solution
 from jaxqp._status import Reason, Status
 from jaxqp._vectors import clamp, norm
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@compiled
 def layer(
-    arguments: Arguments, tol: Array | None, gradient_smoothing: Array | None, warm_start: Any, settings: Settings
+    arguments: Arguments, tol: Array | None, gradient_smoothing: Array | None, warm_start: Any, *, settings: Settings
 ) -> Solution:
     data = as_data(arguments)
     settings.check_plan(data)

@@ -1,11 +1,12 @@
 """Batches that are spread over devices."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import Array, lax
+from jax import lax
 
 T = TypeVar("T")
 
@@ -23,16 +24,29 @@ def varying(tree: T, like: Any) -> T:
     return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - _axes(a)), to="varying"), tree) if axes else tree
 
 
-def call(function: Callable[..., T], *args: Any, **static: Any) -> T:
-    """Call `function`, leaving to the compiler any mesh axes that the arguments' types make explicit."""
-    meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(args) if isinstance(a, Array))
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` under `jit`, with its keyword-only arguments static.
+
+    Mesh axes that the arguments' types make explicit are left to the compiler.
+    """
+
+    @functools.wraps(function)
+    def automatic(*args: Any, **static: Any) -> T:
+        bound = functools.partial(function, **static)
+        meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(args))
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return bound(*args)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(bound, axes=mesh.explicit_axes, out_sharding=jax.P())(*args)
+
+    jitted = jax.jit(automatic, static_argnames=inspect.getfullargspec(function).kwonlyargs)
+
+    def call(*args: Any, **static: Any) -> T:
+        if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return jitted(*args, **static)
         # Both branches of a `where` are computed, and `debug_nans` would stop at a NaN in the one that is not taken.
         with jax.disable_jit(False):
-            return call(function, *args, **static)
-    if mesh is None:
-        return function(*args, **static)
-    with jax.sharding.use_abstract_mesh(mesh):
-        bound = functools.partial(function, **static)
-        return jax.sharding.auto_axes(bound, axes=mesh.explicit_axes, out_sharding=jax.P())(*args)
+            return jitted(*args, **static)
+
+    return call

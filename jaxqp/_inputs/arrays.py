@@ -17,21 +17,31 @@ from jaxqp._problem.problem import Data
 
 _VMAP = "One call solves one problem: for a batch, wrap the call in jax.vmap."
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_SURELY_FINITE = 1e38
 _ROW_LIMITS, _ROW_WEIGHTS = (("h_lower", -np.inf), ("h", np.inf)), ("softness", "penalty")
 
 
 def to_array(name: str, value: Any) -> Any:
     """A real JAX or NumPy array. What is known at trace time stays in NumPy."""
-    try:
-        traced = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
-        array = value if isinstance(value, Array) else jnp.asarray(value) if traced else np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers: give every row the same length.") from error
+    array = value if isinstance(value, Array) else _from_sequence(name, value)
+    if _is_real(array.dtype):
+        return array
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex ({array.dtype}), and a QP is real. Pass {name}.real, or split it in two.")
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(f"{name} must hold real numbers, but it is a {type(value).__name__} of dtype {array.dtype}.")
-    return array
+    raise TypeError(f"{name} must hold real numbers, but it is a {type(value).__name__} of dtype {array.dtype}.")
+
+
+def _from_sequence(name: str, value: Any) -> Any:
+    traced = isinstance(value, list | tuple) and any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
+    try:
+        return jnp.asarray(value) if traced else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: give every row the same length.") from error
+
+
+@functools.cache
+def _is_real(dtype: Any) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool))
 
 
 def cast(array: Any, dtype: Any) -> Any:
@@ -43,11 +53,13 @@ def cast(array: Any, dtype: Any) -> Any:
 
 def common_dtype(values: list[Any]) -> Any:
     """float32 or float64, as the arrays are. Python numbers, lists and integers have no say."""
-    leaves = jax.tree.leaves([stored_values(value) if is_structured(value) else value for value in values])
-    width = max(
-        (_float_width(a.dtype) for a in leaves if hasattr(a, "dtype") and not getattr(a, "weak_type", False)), default=0
-    )
-    return _FLOAT32 if 0 < width <= 4 or not jax.enable_x64.value else _FLOAT64
+    if not jax.enable_x64.value:
+        return _FLOAT32
+    width = 0
+    for leaf in jax.tree.leaves([stored_values(value) if is_structured(value) else value for value in values]):
+        if hasattr(leaf, "dtype") and _float_width(leaf.dtype) > width and not getattr(leaf, "weak_type", False):
+            width = _float_width(leaf.dtype)
+    return _FLOAT32 if 0 < width <= 4 else _FLOAT64
 
 
 @functools.cache
@@ -85,6 +97,8 @@ def read(given: Arguments) -> Arguments:
     dtype = common_dtype(list(given[:9]))
 
     def convert(name: str, value: Any) -> Any:
+        if type(value) in (int, float) and abs(value) < _SURELY_FINITE:
+            return np.array(value, dtype)
         if not is_structured(value):
             return cast(to_array(name, value), dtype)
         if name not in "QAG":

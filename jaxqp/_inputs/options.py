@@ -1,5 +1,6 @@
 """The options, checked."""
 
+import functools
 import numbers
 from typing import Any, NamedTuple
 
@@ -90,5 +91,10 @@ def read_scalar(name: str, value: Any, dtype: Any, *, zero: bool = False) -> Any
     if array.dtype == bool or not (0 < number < np.inf or (zero and number == 0)):
         kind = "zero or a positive, finite number" if zero else "a positive, finite number"
         raise ValueError(f"{name} must be {kind}, not {value!r}. Pass None for the default.")
-    info = np.finfo(dtype)
-    return np.asarray(number and min(max(number, float(info.tiny)), float(info.max)), dtype)
+    least, most = _range(dtype)
+    return np.asarray(number and min(max(number, least), most), dtype)
+
+
+@functools.cache
+def _range(dtype: Any) -> tuple[float, float]:
+    return float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)

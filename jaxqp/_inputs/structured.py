@@ -1,5 +1,6 @@
 """Turn sparse arrays and operators into the solver's matrices."""
 
+import functools
 import sys
 from typing import Any
 
@@ -15,13 +16,14 @@ from jaxqp._linear.sparse import Sparse
 from jaxqp._warning import warn
 
 
-def _is_scipy(value: Any) -> bool:
-    module = sys.modules.get("scipy.sparse")
-    return module is not None and module.issparse(value)
-
-
 def is_structured(value: Any) -> bool:
-    return isinstance(value, Operator | sparse.BCOO | sparse.BCSR) or _is_scipy(value)
+    return _is_structured_type(value.__class__)
+
+
+@functools.lru_cache(maxsize=64)
+def _is_structured_type(kind: type) -> bool:
+    scipy = sys.modules.get("scipy.sparse")
+    return issubclass(kind, (Operator, sparse.BCOO, sparse.BCSR, *((scipy.sparray, scipy.spmatrix) if scipy else ())))
 
 
 def stored_values(value: Any) -> Any:
@@ -34,7 +36,7 @@ def as_matrix(name: str, value: Any, dtype: Any) -> Matrix:
         raise TypeError(f"{name} is complex, and a QP is real. Pass its real part, or split it in two.")
     if isinstance(value, Operator):
         return _implicit(name, value, dtype)
-    if _is_scipy(value):
+    if not isinstance(value, sparse.JAXSparse):
         return _from_scipy(name, value, dtype)
     if isinstance(value, sparse.BCSR):
         value = value.to_bcoo()

@@ -1,9 +1,7 @@
 """Standard form with a promised bound π on x."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,17 +10,18 @@ from jaxqp._inputs.arrays import Arguments, as_data
 from jaxqp._inputs.options import Settings
 from jaxqp._layer import layer, solve_data
 from jaxqp._problem.problem import Data, beyond
+from jaxqp._sharding import compiled
 from jaxqp._solution import Solution
 from jaxqp._status import Reason, Status
 from jaxqp._vectors import norm
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@compiled
 def bounded_layer(
-    arguments: Arguments, tol: Array | None, gradient_smoothing: Array | None, warm_start: Any, settings: Settings
+    arguments: Arguments, tol: Array | None, gradient_smoothing: Array | None, warm_start: Any, *, settings: Settings
 ) -> Solution:
     """Solve in [0, π]. If x presses on the right border, a solve without it shows whether that cost anything."""
-    solution = layer(arguments, tol, gradient_smoothing, warm_start, settings)
+    solution = layer(arguments, tol, gradient_smoothing, warm_start, settings=settings)
     data, inside = lax.stop_gradient((as_data(arguments)._replace(smoothing=None), solution))
     if arguments.smoothing is not None or settings.method == "short_step":
         inside = solve_data(data, tol, None, settings.long_step(), inside.success)
