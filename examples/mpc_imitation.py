@@ -110,9 +110,8 @@ def imitate(name: str, steps: int, axes: tuple) -> dict[str, float]:
 
 def main(quick: bool, out: Path) -> dict[str, dict[str, float]]:
     figure, (left, *others) = panels(3)
-    results = {
-        name: imitate(name, 100 if quick else 300, (left, axes)) for name, axes in zip(CONTROLLERS, others, strict=True)
-    }
+    steps = {"short": 300, "long": 100 if quick else 300}
+    results = {name: imitate(name, steps[name], (left, axes)) for name, axes in zip(CONTROLLERS, others, strict=True)}
     left.set(xlabel="step", ylabel="mean squared error of the force")
     for axes in (left, others[0]):
         axes.legend()
