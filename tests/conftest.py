@@ -25,6 +25,10 @@ def pytest_addoption(parser):
     parser.addoption("--engine", choices=["jax"], help="the engine for every solve that names none")
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # collecting them at exit takes longer than xdist waits for a worker
+
+
 @pytest.fixture(autouse=True, scope="session")
 def engine(request):
     """What `--engine` asks for, or None. A test that starts another process must pass it on."""

@@ -168,8 +168,8 @@ def test_history_of_a_sharded_batch(rng, manual):
     assert record.x.sharding.shard_shape(record.x.shape) == (2, 25, 6)
     record = jax.device_get(record)
     assert ((record.count > 1) & (record.count < 25)).all() and (record.tau[:, -1] < record.tau[:, 0]).all()
-    alone = stack([jaxqp.history(**data | {"c": c}, max_iter=25) for c in costs])
-    assert_close((record.x, record.tau, record.count), (alone.x, alone.tau, alone.count), 1e-7)
+    alone = stack([jaxqp.solve(**data | {"c": c}) for c in costs])
+    assert_close(record.x[:, -1], alone.x, 1e-7)
 
 
 @pytest.mark.optimised

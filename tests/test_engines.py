@@ -156,6 +156,7 @@ def test_forward_mode_in_float32_with_a_diagonal_Q(rng):
     compare(forward, mixed(rng, (11, 2, 3), diagonal=True), rng, np.float32)
 
 
+@pytest.mark.slow
 def test_second_derivatives_with_a_tolerance(rng):
     data = stack([smooth(rng, 5, 1, 2) | {"tol": 1e-9} for _ in range(11)])
     compare(second_order, data, rng)

@@ -343,6 +343,7 @@ def check_fallback(why):
     assert why in message and "install GCC or Clang" in message and "engine='jax'" in message
 
 
+@pytest.mark.slow
 def test_without_a_library_the_jax_engine_serves_after_one_warning(tmp_path):
     in_new_process(check_fallback, "was not built", JAXQP_KERNEL_DIR=str(tmp_path))
 

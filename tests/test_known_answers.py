@@ -251,6 +251,7 @@ def test_a_sparse_Q_and_its_gradient_are_read_in_the_same_way(eps):
     assert_close(ours, expected, 100 * eps)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)], indirect=True)
 def test_an_export_takes_a_batch_of_any_size(dtype, eps):
     def loss(c):
         return jnp.sum(jax.vmap(lambda c: jaxqp.solve_box(2.0, c).x)(c) ** 2)

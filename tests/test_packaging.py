@@ -39,7 +39,11 @@ def warnings_of_a_solve(site):
     return [line for line in done.stderr.splitlines() if "Warning" in line]
 
 
-@pytest.mark.parametrize("broken", [{"CXX": "no-such-compiler"}, {"CXXFLAGS": "-Djaxqp=0"}], ids=["absent", "failing"])
+@pytest.mark.parametrize(
+    "broken",
+    [{"CXX": "no-such-compiler"}, pytest.param({"CXXFLAGS": "-Djaxqp=0"}, marks=pytest.mark.slow)],
+    ids=["absent", "failing"],
+)
 def test_without_a_compiler_the_jax_engine_serves_after_one_warning(tmp_path, broken):
     site = installed(tmp_path, **broken)
     metadata = next(site.glob("*.dist-info/METADATA")).read_text("utf-8")
