@@ -3,6 +3,7 @@
 A solver is imported only when it is used, so any of them may be missing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -102,4 +103,5 @@ def daqp(work: Workload, data: Batch) -> Step:
     return lambda: [daqp.solve(*problem, sense.copy(), primal_tol=work.tol)[0] for problem in problems]
 
 
-LAYERS = {"jaxqp": jaxqp, "qpax": qpax, "moreau": moreau, "qpth": qpth, "DAQP": daqp}
+ENGINES = {"kernel": functools.partial(jaxqp, engine="kernel"), "JAX engine": functools.partial(jaxqp, engine="jax")}
+LAYERS = ENGINES | {"qpax": qpax, "moreau": moreau, "qpth": qpth, "DAQP": daqp}

@@ -44,9 +44,9 @@ def race(runs: dict[str, Callable[[], Any]], seconds: float = 1.5) -> dict[str, 
     return {name: (own[0], 1e3 * statistics.median(own[1:])) for name, own in times.items()}
 
 
-def figure(value: float) -> str:
-    """Three significant digits, without an exponent."""
-    return f"{float(f'{value:.3g}'):,g}"
+def figure(value: float, digits: int = 3) -> str:
+    """A few significant digits, without an exponent."""
+    return f"{float(f'{value:.{digits}g}'):,g}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

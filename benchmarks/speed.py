@@ -1,4 +1,4 @@
-"""Time a training step of jaxqp beside its peers, check the answers, and write a table and a plot."""
+"""Time a training step on both engines and on the peers, check the answers, and write a table and a plot."""
 
 import argparse
 from pathlib import Path
@@ -27,7 +27,7 @@ WORKLOADS = [
     Workload(128, 100, 25, shared=True),
     Workload(128, 10, 3, method="short_step"),
 ]
-CHECKED = 32
+CHECKED, COMPILED = 32, ("kernel", "JAX engine", "qpax")
 
 
 def run(solver: str, work: Workload) -> dict[str, Any]:
@@ -50,23 +50,23 @@ def error(work: Workload, x: np.ndarray) -> float:
 def cell(work: Workload, result: dict[str, Any], ours: dict[str, Any]) -> str:
     if "note" in result:
         return result["note"]
-    ratio = "" if result is ours or "note" in ours else f" ({result['ms'] / ours['ms']:.2g}×)"
+    ratio = "" if result is ours or "note" in ours else f" ({figure(result['ms'] / ours['ms'], 2)}×)"
     return figure(result["ms"]) + ratio + ("" if result["error"] <= work.tol else f", error {result['error']:.0e}")
 
 
 def plot(results: dict[Workload, dict[str, dict[str, Any]]], path: Path) -> None:
     picture = Figure(figsize=(8, 1.4 + 0.3 * len(results)), layout="constrained")
     axes = picture.subplots()
-    for solver, marker in zip(list(LAYERS)[1:], "osD^", strict=True):
-        ratios = np.array([r[solver].get("ms", np.nan) / r["jaxqp"].get("ms", np.nan) for r in results.values()])
-        label = solver + " (no gradient)" * (solver == "DAQP")
+    for solver, marker in zip(list(LAYERS)[1:], "xosD^", strict=True):
+        ratios = np.array([r[solver].get("ms", np.nan) / r["kernel"].get("ms", np.nan) for r in results.values()])
+        label = {"DAQP": "DAQP (no gradient)", "JAX engine": "jaxqp's JAX engine"}.get(solver, solver)
         axes.semilogx(ratios, list(map(str, results)), marker, label=label)
     axes.axvline(1, color="black")
-    axes.set(xlabel="time of the peer / time of jaxqp: right of 1, jaxqp is faster", ylabel="(batch, n, equalities)")
+    axes.set(xlabel="time / time of jaxqp's kernel: right of 1, the kernel is faster", ylabel="(batch, n, equalities)")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.invert_yaxis()
     axes.grid(alpha=0.3)
-    picture.legend(loc="outside upper right", ncols=4)
+    picture.legend(loc="outside upper right", ncols=5)
     picture.savefig(path, dpi=100)
 
 
@@ -85,15 +85,16 @@ def main() -> None:
             row[solver] = isolated(args.limit, run, solver, work)
             if "x" in row[solver]:
                 row[solver]["error"] = error(work, row[solver].pop("x"))
-            print(f"{work}: {solver} {cell(work, row[solver], row['jaxqp'])}", flush=True)
+            print(f"{work}: {solver} {cell(work, row[solver], row['kernel'])}", flush=True)
 
     def first_calls(row: dict[str, dict[str, Any]]) -> str:
-        return " / ".join(f"{row[name]['first']:.1f}" if "first" in row[name] else "–" for name in ("jaxqp", "qpax"))
+        return " / ".join(f"{row[name]['first']:.1f}" if "first" in row[name] else "–" for name in COMPILED)
 
     rows = [
-        [work, *(cell(work, r, row["jaxqp"]) for r in row.values()), first_calls(row)] for work, row in results.items()
+        [work, *(cell(work, r, row["kernel"]) for r in row.values()), first_calls(row)] for work, row in results.items()
     ]
-    publish(args.out / "speed.md", table(["(batch, n, equalities)", *LAYERS, "first call, s: jaxqp / qpax"], rows))
+    header = ["(batch, n, equalities)", *LAYERS, f"first call, s: {' / '.join(COMPILED)}"]
+    publish(args.out / "speed.md", table(header, rows))
     plot(results, args.out / "speed.png")
 
 
