@@ -99,7 +99,7 @@ class Space {
     explicit Scope(Space& space) : space_(space), top_(space.top_) {}
     Scope(const Scope&) = delete;
     Scope& operator=(const Scope&) = delete;
-    ~Scope() { space_.forbid_from(top_), space_.top_ = top_; }
+    ~Scope() { space_.return_to(top_); }
 
    private:
     Space& space_;
@@ -241,6 +241,11 @@ class Space {
   static void allow(const Pack* /*start*/, size_t /*bytes*/) {}
   static void forbid_from(Top /*top*/) {}
 #endif
+
+  void return_to(Top top) {
+    forbid_from(top);
+    top_ = top;
+  }
 
   [[gnu::cold, gnu::noinline]] void move_to_block_for(Index packs) {
     constexpr Index kLeastBlock = Index{128} * 1024 / sizeof(Pack);
