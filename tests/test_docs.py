@@ -2,13 +2,10 @@
 
 import doctest
 import importlib
-import pkgutil
 import re
 from pathlib import Path
 
 import pytest
-
-import jaxqp
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -30,6 +27,7 @@ def test_links():
 
 
 def test_docstrings(default_jax):
-    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jaxqp.__path__, "jaxqp.")]
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in (ROOT / "jaxqp").rglob("*.py")]
+    modules = [importlib.import_module(name.removesuffix(".__init__")) for name in names]
     results = [doctest.testmod(module) for module in modules]
     assert sum(result.attempted for result in results) > 0 == sum(result.failed for result in results)
