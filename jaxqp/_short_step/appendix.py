@@ -112,7 +112,7 @@ def floored(xp: Any, n: int, m: int, tol: Any, norms: LogNorms, dtype: Any) -> d
     fraction falls from `usual` to `lowest` if the penalty's bias would otherwise exceed tol.
     """
     info = xp.finfo(dtype)
-    lowest, usual = (1e-14, 1e-11) if info.bits == 64 else (3e-5, 1e-4)
+    lowest, usual = (1e-14, 1e-11) if info.bits == 64 else (3e-7, 1e-4)
     cost = xp.maximum(xp.logaddexp(norms.Q, norms.c), tol)
     scale = 2 * norms.A - cost
     unbiased = tol + norms.A - cost - math.log(1e4)
