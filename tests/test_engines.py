@@ -156,6 +156,27 @@ def test_forward_mode_in_float32_with_a_diagonal_Q(rng):
     compare(forward, mixed(rng, (11, 2, 3), diagonal=True), rng, np.float32)
 
 
+def test_the_cost_does_not_move_a_vertex_of_close_rows_with_a_small_ridge(rng):
+    def vertex():
+        A, x = rng.normal(size=(2, 11)), np.r_[rng.uniform(-0.5, 0.5, 2), -np.ones(9)]
+        A[1, :2] = A[0, :2] + 1e-3 * A[1, :2]
+        data = {
+            "Q": np.full(11, 1e-7),
+            "c": np.r_[0, 0, np.ones(9)] - A.sum(0),
+            "A": A,
+            "b": A @ x,
+            "h": np.full(3, 99.0),
+        }
+        return regular(rng, (11, 2, 3), diagonal=True) | data | {"lb": -np.ones(11), "ub": np.ones(11)}
+
+    data = cast(stack([vertex() for _ in range(BATCH)]), np.float32)
+    along = jax.tree.map(np.zeros_like, data) | {"c": np.ones_like(data["c"])}
+    for engine in ("kernel", "jax"):
+        change, solution = run(forward, engine, data, along)
+        assert solution.success.mean() > 0.9
+        assert_close(change[solution.success], solution.x.sum(1)[solution.success], 1e-5)
+
+
 @pytest.mark.slow
 def test_second_derivatives_with_a_tolerance(rng):
     data = stack([smooth(rng, 5, 1, 2) | {"tol": 1e-9} for _ in range(11)])

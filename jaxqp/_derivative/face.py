@@ -26,7 +26,7 @@ from jaxqp._linear.matrices import Matrix, Rows
 from jaxqp._linear.refinement import Factored, Kkt
 from jaxqp._problem.scaling import Equilibrated, equilibrate
 from jaxqp._sharding import varying
-from jaxqp._vectors import clamp, join, smallest_positive
+from jaxqp._vectors import clamp, count, join, smallest_positive
 
 _PROBE_SWEEPS = 3
 _BEST, _CHECK, _LEAST = range(3)
@@ -99,8 +99,15 @@ def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool) -
         last = repeat(lambda turn: jnp.any(turn.dependent), turn, start, _LEAST + (1 if transpose else 2), fixed=fixed)
     else:
         last = turn(jnp.int32(_BEST), start)
+    found = last.found._replace(best=jnp.where(~rows & _stays(face, last.dependent, rhs), 0, last.found.best))
     # A NaN from the user's own function must show.
-    return jnp.where(kept & jnp.any(kept & jnp.isnan(stacked)), jnp.nan, jnp.stack(last.found)), last.exact
+    return jnp.where(kept & jnp.any(kept & jnp.isnan(stacked)), jnp.nan, jnp.stack(found)), last.exact
+
+
+def _stays(face: Face, dependent: Array, rhs: Levels) -> Array:
+    """A vertex moves only with its rows. The solve would leave it their rounding, divided by however small a ridge."""
+    vertex = (count(face.hard, rhs.best) == count(face.free, rhs.best)) & ~jnp.any(dependent)
+    return vertex & ~jnp.any(face.hard & (rhs.best[len(face.free) :] != 0))
 
 
 def _level(

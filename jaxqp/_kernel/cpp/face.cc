@@ -88,6 +88,14 @@ Level least_level(const Equilibrated& scaled, Flags free, Flags hard, Flags depe
   return {{scaled, Pack{}, own, kept}, both_ways, both_ways};
 }
 
+// A vertex moves only with its rows. The solve would leave it their rounding, divided by however small a ridge.
+Mask stays(Space& space, Flags free, Flags hard, Flags dependent, Vec rhs) {
+  const auto count = [&](Flags flags) { return space.sum(flags.size, [&](Index k) { return indicator(flags[k]); }); };
+  const Mask moving =
+      space.any(hard.size, [&](Index i) { return dependent[i] | (hard[i] & (rhs[free.size + i] != 0)); });
+  return (count(hard) == count(free)) & ~moving;
+}
+
 }  // namespace
 
 void solve_on_face(const Group& group, const Equilibrated& scaled) {
@@ -111,6 +119,7 @@ void solve_on_face(const Group& group, const Equilibrated& scaled) {
                      exact);
     if (!transposed) best.solve_into(factor(best.kkt, needed), rhs, first, needed, second, exact);
   }
+  copy_where(stays(space, free, hard, dependent, rhs), second.first(free.size), space.zeros(free.size));
   // A NaN from the user's own function must show.
   const Mask poisoned =
       space.any(rhs.size, [&](Index k) { return best.kkt.kept[k] & (is_nan(rhs[k]) | is_nan(least_rhs[k])); });
