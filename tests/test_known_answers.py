@@ -180,6 +180,16 @@ def test_a_vertex_moves_with_its_rows_and_not_with_the_cost(eps, ridge):
     assert_close((for_c, for_h), (np.zeros((2, 2)), np.linalg.inv(G)), 1e3 * eps)
 
 
+@pytest.mark.parametrize("engine", ["kernel", pytest.param("jax", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [1.0, 1e9, 1e15])
+def test_a_row_out_of_reach_leaves_the_shares_of_repeated_rows_alone(eps, size, engine):
+    def first(b, A):
+        return jaxqp.solve(1.0, 0.0, A, b, G=[0.0, 0.0, 1.0], h=-1.0, lb=[-9.0, -9.0, 0.0], engine=engine).x[0]
+
+    gradient = jax.grad(first)(size * jnp.array([1.0, 2]), size * jnp.array([[1.0, 1, 0], [2, 2, 0]]))
+    np.testing.assert_allclose(gradient * size, [0.1, 0.2], rtol=100 * eps)
+
+
 @pytest.mark.parametrize("early_stop", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("power", [0.3, 0.55, 0.7])
 def test_the_derivative_for_a_stiff_Q_is_its_inverse(dtype, eps, power, early_stop):

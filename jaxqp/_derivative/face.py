@@ -78,6 +78,9 @@ def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool) -
     rhs, kept = Levels(*stacked), join(face.free, face.live)[None]
     scaled, n = equilibrate(*finite((face.Q, face.C))), len(face.free)
     rows = jnp.arange(len(rhs.best)) >= n
+    # A hard row that no free variable enters is an equation of its own, −du = rhs, and its size concerns no other row.
+    alone = face.hard & (scaled.C.absolute().mv(face.free.astype(stacked.dtype)) == 0)
+    face = face._replace(live=face.live & ~alone, hard=face.hard & ~alone)
 
     def turn(k: Array, before: _Turn) -> _Turn:
         found, least, checking = before.found, k == _LEAST, k == _CHECK
@@ -99,7 +102,10 @@ def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool) -
         last = repeat(lambda turn: jnp.any(turn.dependent), turn, start, _LEAST + (1 if transpose else 2), fixed=fixed)
     else:
         last = turn(jnp.int32(_BEST), start)
-    found = last.found._replace(best=jnp.where(~rows & _stays(face, last.dependent, rhs), 0, last.found.best))
+    found = Levels(
+        least=jnp.where(join(jnp.zeros_like(face.free), alone), clamp(-rhs.least), last.found.least),
+        best=jnp.where(~rows & _stays(face, last.dependent, rhs), 0, last.found.best),
+    )
     # A NaN from the user's own function must show.
     return jnp.where(kept & jnp.any(kept & jnp.isnan(stacked)), jnp.nan, jnp.stack(found)), last.exact
 

@@ -59,11 +59,10 @@ struct Level {
   }
 };
 
-Level best_level(const Group& group, const Equilibrated& scaled, Flags free) {
+Level best_level(const Group& group, const Equilibrated& scaled, Flags free, Flags live) {
   Space& space = group.space;
   const Index n = scaled.matrices.n, size = n + scaled.matrices.m;
   const Vec diagonal = group.read(kDiagonal, group.call.n), compliance = group.read(kCompliance, group.call.m());
-  const Flags live = group.read_flags(kLive, group.call.m());
   const Pack cost = scaled.Q_unit, per_cost = 1 / cost;
   const Vec inward =
       space.make(size, [&](Index k) { return k < n ? scaled.columns[k] * per_cost : 1 / scaled.rows[k - n]; });
@@ -102,12 +101,20 @@ void solve_on_face(const Group& group, const Equilibrated& scaled) {
   Space& space = group.space;
   const bool transposed = group.call.operation == Operation::kSolveOnFaceTransposed;
   const Flags free = group.read_flags(kFree, group.call.n), hard = group.read_flags(kHard, group.call.m());
+  const Flags live = group.read_flags(kLive, group.call.m());
   const Vec rhs = read_level(group, 1), least_rhs = read_level(group, 0), first = space.zeros(rhs.size),
             second = space.zeros(rhs.size);
+  const Flags kept = space.make(rhs.size, [&](Index k) { return k < free.size ? free[k] : live[k - free.size]; });
   Mask exact = ~kNo;
 
+  // A hard row that no free variable enters is an equation of its own, −du = rhs, and its size concerns no other row.
+  const Vec reach =
+      scaled.matrices.mv(space.make(free.size, [&](Index j) { return indicator(free[j]); }), Entry::kAbsolute);
+  const Flags alone = space.make(hard.size, [&](Index i) { return hard[i] & (reach[i] == 0); });
+  for (Index i = 0; i < hard.size; ++i) live[i] &= ~alone[i], hard[i] &= ~alone[i];
+
   // The second level goes first, since its factor tells whether the first is needed at all.
-  const Level best = best_level(group, scaled, free);
+  const Level best = best_level(group, scaled, free, live);
   const Factored system = factor(best.kkt, ~kNo);
   best.solve_into(system, rhs, first, ~kNo, second, exact);
   const Flags dependent = dependent_rows(system, space.any(hard.size, [&](Index i) { return hard[i]; }));
@@ -119,11 +126,11 @@ void solve_on_face(const Group& group, const Equilibrated& scaled) {
                      exact);
     if (!transposed) best.solve_into(factor(best.kkt, needed), rhs, first, needed, second, exact);
   }
+  for (Index i = 0, k = free.size; i < hard.size; ++i, ++k) first[k] = where(alone[i], -least_rhs[k], first[k]);
   copy_where(stays(space, free, hard, dependent, rhs), second.first(free.size), space.zeros(free.size));
   // A NaN from the user's own function must show.
-  const Mask poisoned =
-      space.any(rhs.size, [&](Index k) { return best.kkt.kept[k] & (is_nan(rhs[k]) | is_nan(least_rhs[k])); });
-  write_level(group, 0, first, poisoned, best.kkt.kept), write_level(group, 1, second, poisoned, best.kkt.kept);
+  const Mask poisoned = space.any(rhs.size, [&](Index k) { return kept[k] & (is_nan(rhs[k]) | is_nan(least_rhs[k])); });
+  write_level(group, 0, first, poisoned, kept), write_level(group, 1, second, poisoned, kept);
   group.write_scalar(kExact, indicator(exact));
 }
 
