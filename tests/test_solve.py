@@ -102,6 +102,19 @@ def test_the_iteration_limit(rng):
     assert "max_iter" in solution.message and is_finite(solution)
 
 
+@pytest.mark.parametrize("chosen", ["kernel", pytest.param("jax", marks=pytest.mark.slow)])
+def test_an_equality_that_nearly_holds_at_the_origin_costs_no_extra_steps(rng, chosen):
+    root, c, A = rng.normal(size=(64, 4, 4)), rng.normal(size=(64, 4)), rng.normal(size=(64, 1, 4))
+
+    @jax.jit
+    @jax.vmap
+    def solve(Q, c, A, b):
+        return jaxqp.solve(Q, c, A, b, lb=-1, ub=1, engine=chosen)
+
+    small, usual = (solve(root @ root.mT / 4 + 0.1 * np.eye(4), c, A, np.full((64, 1), b)) for b in (1e-4, 0.5))
+    assert small.success.all() and 4 * small.iterations.sum() < 5 * usual.iterations.sum()
+
+
 def test_without_early_stop_every_loop_has_a_static_length(rng):
     def loss(data):
         solution = jaxqp.solve(**data, early_stop=False, engine="jax")

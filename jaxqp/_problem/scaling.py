@@ -139,8 +139,10 @@ def _length(p: Problem, gradient: Array) -> Array:
     stiffness = p.curvature * p.Q.diagonal()
     drawn = jnp.where(stiffness > 0, jnp.minimum(jnp.abs(gradient) / stiffness, downhill(p, origin, gradient)), 0)
     drawn = jnp.minimum(largest(drawn), geometric_mean(join(*slacks), jnp.inf))
+    # An equality that nearly holds at the origin says nothing of how far x may go along it.
+    open_slacks = (jnp.where(p.lower < p.upper, slack, 0) for slack in slacks)
     # A limit may be a stand-in for infinity, so it counts only up to 1 in the user's units, unless nothing else does.
-    nearest, length = smallest_positive(join(real_room, *slacks)), jnp.maximum(needed, drawn)
+    nearest, length = smallest_positive(join(real_room, *open_slacks)), jnp.maximum(needed, drawn)
     trusted = jnp.minimum(nearest, 1 / geometric_mean(p.units.x, 1))
     length = jnp.maximum(length, jnp.where(nearest < jnp.inf, jnp.where(length > 0, trusted, nearest), 0))
     limit = float(jnp.finfo(length.dtype).max) ** 0.25

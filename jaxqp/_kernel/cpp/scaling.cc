@@ -80,8 +80,13 @@ Pack typical_length(const Problem& p, Vec origin, Vec gradient) {
   });
   Pack length = max(needed, min(drawn, space.geometric_mean(2 * m, slack, spread(kInf))));
 
+  // An equality that nearly holds at the origin says nothing of how far x may go along it.
+  const auto open_slack = [&](Index k) {
+    const Index i = k < m ? k : k - m;
+    return where(p.lower[i] < p.upper[i], slack(k), 0.0);
+  };
   // A limit may be a stand-in for infinity, so it counts only up to 1 in the user's units, unless nothing else does.
-  const Pack nearest = min(space.smallest_positive(n, real_room), space.smallest_positive(2 * m, slack));
+  const Pack nearest = min(space.smallest_positive(n, real_room), space.smallest_positive(2 * m, open_slack));
   const Pack unit = space.geometric_mean(
       n, [&](Index j) { return where(space.position(j) < p.variables, p.units.x[j], 0.0); }, spread(1));
   length = max(length, where(nearest < kInf, where(length > 0, min(nearest, 1 / unit), nearest), 0.0));
