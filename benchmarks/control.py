@@ -15,7 +15,7 @@ from measure import figure, isolated, publish, race, table
 import jaxqp
 
 FILTERS, STATES = [(2, 10), (7, 50), (12, 500)], 64
-HORIZONS, PLANTS, CARTS, DT = [20, 200, 2000], 16, 3, 0.2
+HORIZONS, PLANTS, CARTS, DT = [20, 100, 500], 16, 3, 0.2
 
 
 def safety_filter(controls: int, rows: int) -> dict[str, Any]:

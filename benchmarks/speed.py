@@ -73,7 +73,7 @@ def plot(results: dict[Workload, dict[str, dict[str, Any]]], path: Path) -> None
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out"))
-    parser.add_argument("--limit", type=float, default=45, help="seconds for each solver and workload")
+    parser.add_argument("--limit", type=float, default=90, help="seconds for each solver and workload")
     parser.add_argument("--only", type=int, nargs="+", default=range(len(WORKLOADS)), help="indices of workloads")
     parser.add_argument("--solvers", nargs="+", choices=LAYERS, default=LAYERS)
     args = parser.parse_args()
