@@ -47,12 +47,15 @@ class Box(NamedTuple):
         return self.half * self.problem.C.rmv(self.row_sizes * lam)
 
     def solve(self, diagonal: Array, f: Array, g: Array) -> Step:
-        """Solve (Q + ωI + diag(diagonal)) dx + Aᵀdy = f and A dx − ω dy = g."""
+        """Solve (Q + ωI + diag(diagonal)) dx + Aᵀdy = f and A dx − ω dy = g.
+
+        A variable with equal bounds has f = 0 in the middle of its box, and stays there.
+        """
         p, free, diagonal = self.problem, self.half > 0, diagonal + self.ridge
-        half = jnp.where(free, self.half, 1)
-        system = System(p.Q, p.curvature, diagonal / half / half, p.C, self.row_sizes**2 / self.omega, free)
-        dx, dy, converged = self.factor(system)(f / half, g / self.row_sizes)
-        return Step(jnp.where(free, dx / half, f / diagonal), dy / self.row_sizes, converged)
+        per_half, per_row = jnp.where(free, 1 / self.half, 1), 1 / self.row_sizes
+        system = System(p.Q, p.curvature, diagonal * per_half * per_half, p.C, self.row_sizes**2 / self.omega, free)
+        dx, dy, converged = self.factor(system)(f * per_half, g * per_row)
+        return Step(dx * per_half, dy * per_row, converged)
 
 
 class Z(NamedTuple):

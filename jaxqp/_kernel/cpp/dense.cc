@@ -62,11 +62,14 @@ class DenseRows : public Matrices {
     if (tall_ || needs_transpose) transpose_ = Rectangle<T>(space, call.n, call.m());
   }
 
-  Sizes load(const Group& group) override {
+  void load(const Group& group) override {
     group.with_floats(kQ, [&](const auto& Q) { load_hessian(Q); });
     group.with_floats(kA, [&](const auto& A) { load_rows(A, 0, equalities_); });
     group.with_floats(kG, [&](const auto& G) { load_rows(G, equalities_, C_.count - equalities_); });
     transposed_ = false;
+  }
+
+  [[nodiscard]] Sizes sizes() const override {
     return {max(size_of(space, diagonal_), size_of(space, Q_.packs)), size_of(space, C_.packs)};
   }
 

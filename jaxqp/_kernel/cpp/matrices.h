@@ -53,7 +53,8 @@ class Matrices {
   virtual ~Matrices() = default;
 
   // Reads ½(Q + Qᵀ) and C.
-  virtual Sizes load(const Group& group) = 0;
+  virtual void load(const Group& group) = 0;
+  [[nodiscard]] virtual Sizes sizes() const = 0;
   // Q becomes diag(left) Q diag(columns), and C diag(rows) C diag(columns).
   virtual void scale(Vec left, Vec rows, Vec columns) = 0;
   virtual void diagonal(Vec out) const = 0;

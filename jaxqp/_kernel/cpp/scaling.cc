@@ -138,7 +138,8 @@ void equilibrate(const Group& group, Equilibrated& scaled) {
   Matrices& M = scaled.matrices;
   Space& space = M.space;
   const Space::Scope scope(space);
-  const Sizes sizes = M.load(group);
+  M.load(group);
+  const Sizes sizes = M.sizes();
   scaled.finite = (sizes.Q < kInf) & (sizes.C < kInf);
   const Sizes units = bring_into_range(M, sizes, scaled.finite);
   M.diagonal(scaled.diagonal);

@@ -26,7 +26,7 @@ class SparseRows : public Matrices {
         Q_(space.take(packs_for<T>(static_cast<Index>(analysis_->Q.columns.size())))),
         C_(space.take(packs_for<T>(static_cast<Index>(analysis_->C.columns.size())))) {}
 
-  Sizes load(const Group& group) override {
+  void load(const Group& group) override {
     for (const Vec values : {diagonal_, Q_, C_}) std::fill(values.begin(), values.end(), Pack{});
     for (size_t matrix = 0; matrix < kMatrices.size(); ++matrix) {
       const std::vector<int32_t>& slots = analysis_->slots[matrix];
@@ -36,6 +36,9 @@ class SparseRows : public Matrices {
         }
       });
     }
+  }
+
+  [[nodiscard]] Sizes sizes() const override {
     return {max(size_of(space, diagonal_), size_of(space, Q_)), size_of(space, C_)};
   }
 
