@@ -8,8 +8,9 @@ namespace {
 
 // Lanes pay while a group's matrices stay in the cache: up to this many entries of one problem.
 constexpr double kMostDenseEntries = 10'000, kMostSparseEntries = 1e6;
-// Waking a second thread pays from about this many multiplications on.
-constexpr double kWorthAThread = 2e5;
+// A further thread pays from about this many multiplications on, if it has to be woken and if it does not.
+// Algorithm 1's systems follow each other so closely that the pool stays awake.
+constexpr double kWorthAThread = 2e5, kWorthAnAwakeThread = 5e4;
 // A thread takes up to this many groups in a row, so that threads seldom write to the same cache line.
 constexpr Index kMostGroups = 16;
 
@@ -89,7 +90,8 @@ Job::Job(Call call) : call_(std::move(call)) {
   lanes_ = fits && 2 * call_.samples > kWidth;
   work *= static_cast<double>(call_.samples) * (call_.operation == Operation::kSolve ? 1 : 0.15);
   const Index groups = lanes_ ? (call_.samples + kWidth - 1) / kWidth : call_.samples;
-  threads_ = static_cast<Index>(std::max(1.0, std::min(work / kWorthAThread, static_cast<double>(groups))));
+  const double worth = call_.operation == Operation::kSolveSystem ? kWorthAnAwakeThread : kWorthAThread;
+  threads_ = static_cast<Index>(std::max(1.0, std::min(work / worth, static_cast<double>(groups))));
 }
 
 Job::Share Job::next_share() {
