@@ -252,8 +252,10 @@ class Space {
     size_t k = top_.blocks;
     while (k < blocks_.size() && blocks_[k].size <= packs) ++k;
     if (k == blocks_.size()) {
-      // Room for several more vectors of this length, but not for several matrices.
-      const Index size = packs + std::max(kLeastBlock, std::min(8 * packs, 32 * kLeastBlock));
+      // Blocks grow fast: an allocator keeps a few large ones for the next call, but returns many small ones to the
+      // system, whose pages then fault again. Spare room is never touched.
+      const Index spare = std::max(8 * packs, blocks_.empty() ? 0 : 4 * blocks_.back().size);
+      const Index size = packs + std::clamp(spare, kLeastBlock, 192 * kLeastBlock);
       blocks_.push_back({std::unique_ptr<Pack[]>(new Pack[size]), size});
     }
     top_ = {blocks_[k].packs.get(), blocks_[k].packs.get() + blocks_[k].size, k + 1};
