@@ -28,18 +28,18 @@ def with_jaxqp(kind: str, n: int) -> dict[str, Any]:
 
     import jaxqp
 
-    def loss(entries: jax.Array, *rest: jax.Array) -> tuple[jax.Array, jaxqp.Solution]:
+    def loss(entries: jax.Array, *rest: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         Q = entries if kind == "diagonal" else BCOO((entries, pattern.indices), shape=(n, n))
         solution = jaxqp.solve_box(Q, *rest, tol=1e-6)
-        return (solution.x**2).sum(), solution
+        return (solution.x**2).sum(), (solution.x, solution.status)
 
     jax.config.update("jax_enable_x64", True)
     Q, *rest = problem(kind, n)
     pattern, step = BCOO.from_scipy_sparse(Q), jax.jit(jax.grad(loss, (0, 1, 2, 3), has_aux=True))
     data = jax.device_put([Q.diagonal() if kind == "diagonal" else pattern.data, *rest])
     first, ms = race({"": lambda: jax.block_until_ready(step(*data))})[""]
-    solution = step(*data)[1]
-    return {"first": first, "ms": ms, "x": np.asarray(solution.x), "status": jaxqp.Status(int(solution.status)).name}
+    x, status = step(*data)[1]
+    return {"first": first, "ms": ms, "x": np.asarray(x), "status": jaxqp.Status(int(status)).name}
 
 
 def with_piqp(kind: str, n: int) -> dict[str, Any]:
