@@ -94,6 +94,21 @@ def test_a_large_variable_does_not_hide_small_ones(size):
     assert_answer(budget(1, [-size, 0.25, -0.25], total=0.125, ub=[inf, 1, 1], row=[0, 1, 1]), [size, 0, 0.125])
 
 
+@pytest.mark.parametrize("chosen", ["kernel", pytest.param("jax", marks=pytest.mark.slow)])
+def test_a_row_whose_variables_all_seem_held_is_mended(chosen):
+    """Beside a large variable, the first steps drive both small ones towards zero, which their row forbids."""
+    rng = np.random.default_rng(0)
+    large, total = 2.0 ** rng.integers(14, 40, 100), rng.integers(1, 32, 100) / 128
+
+    def solve(large, total):
+        c, ub = jnp.array([-large, 0.25, -0.25]), jnp.array([inf, 1, 1])
+        return jaxqp.solve(1, c, jnp.array([0.0, 1, 1]), total, lb=0, ub=ub, engine=chosen)
+
+    solution = jax.vmap(solve)(jnp.asarray(large), jnp.asarray(total))
+    assert solution.success.all()
+    np.testing.assert_allclose(solution.x, np.c_[large, 0 * total, total], rtol=1e-5)
+
+
 @pytest.mark.parametrize("stiffness", [1e6, 1e15])
 def test_a_stiff_variable_does_not_hide_a_soft_one(stiffness):
     assert_answer(jaxqp.solve(np.diag([stiffness, 0.5]), [-3.0, 1.0]), [3 / stiffness, -2])

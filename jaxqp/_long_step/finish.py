@@ -10,7 +10,7 @@ from jaxqp._control import repeat
 from jaxqp._linear import refinement
 from jaxqp._linear.refinement import Kkt
 from jaxqp._long_step.point import scatter
-from jaxqp._problem.problem import Problem
+from jaxqp._problem.problem import Problem, beyond
 from jaxqp._result import LOWER, UPPER, VIOLATED
 from jaxqp._vectors import count, denoise, join, largest
 
@@ -53,7 +53,9 @@ def finish(problem: Problem, x: Array, y: Array, side: Array, wanted: Array, *, 
 
     def attempt(k: Array, before: _Try) -> _Try:
         x, y, consistent = _solve_on(problem, before.finish.x, before.finish.y, before.side, fixed=fixed)
-        side = _corrected(problem, x, y, evaluate(problem, x, y), before.side)
+        at = evaluate(problem, x, y)
+        side = _corrected(problem, x, y, at, before.side)
+        side = jnp.where(~consistent & jnp.all(side == before.side), _unblocked(problem, at, side), side)
         swaps = count(side != before.side, x)
         unmoved = jnp.all(jnp.abs(x - before.finish.x) <= _negligible(problem, x))
         error = _error(problem, *_admissible(problem, x, y, before.side))
@@ -117,6 +119,16 @@ def _corrected(problem: Problem, x: Array, y: Array, at: Evaluation, side: Array
     if_active = jnp.where(released, 0, jnp.where(capped != 0, VIOLATED * capped, rows))
     if_violated = jnp.where(outside * rows > 0, rows, jnp.sign(rows))
     return join(variables, jnp.where(rows == 0, outside, jnp.where(jnp.abs(rows) == 1, if_active, if_violated)))
+
+
+def _unblocked(problem: Problem, at: Evaluation, side: Array) -> Array:
+    """Release the variables that could mend a violated row in which all are held. No multiplier would show them."""
+    variables, rows = side[: len(at.slope)], side[len(at.slope) :]
+    reach = problem.C.absolute().mv((variables == 0).astype(at.slope.dtype))
+    violation = denoise(beyond(at.position, problem.lower, problem.upper), NOISE * problem.eps * at.row_terms)
+    pull = problem.C.rmv(jnp.where((jnp.abs(rows) == 1) & (reach == 0), violation, 0))
+    released = (pull * variables.astype(pull.dtype) > 0) & (problem.lb < problem.ub)
+    return join(jnp.where(released, 0, variables), rows)
 
 
 def _admissible(problem: Problem, x: Array, y: Array, side: Array) -> tuple[Array, Array]:

@@ -67,6 +67,20 @@ Vec corrected(const Problem& p, Vec x, Vec y, const Evaluation& at, Vec side) {
   return next;
 }
 
+// Releases the variables that could mend a violated row in which all are held. No multiplier would show them.
+Vec unblocked(const Problem& p, const Evaluation& at, Vec side) {
+  Space& space = p.space();
+  const Vec reach =
+      p.matrices().mv(space.make(p.n(), [&](Index j) { return indicator(side[j] == 0); }), Entry::kAbsolute);
+  const Vec pull = p.matrices().rmv(space.make(p.m(), [&](Index i) {
+    const Pack violation = denoise(beyond(at.position[i], p.lower[i], p.upper[i]), kNoise * p.eps() * at.row_terms[i]);
+    return where((abs(side[p.n() + i]) == 1) & (reach[i] == 0), violation, 0.0);
+  }));
+  const Vec next = space.clone(side);
+  for (Index j = 0; j < p.n(); ++j) next[j] = where((pull[j] * side[j] > 0) & (p.lb[j] < p.ub[j]), 0.0, side[j]);
+  return next;
+}
+
 // Whether rounding could have made the move from `before` to x, on a face of moderate condition.
 Mask is_unmoved(const Problem& p, Vec x, Vec before) {
   const Pack common =
@@ -143,6 +157,8 @@ Finish finish(const Problem& p, Vec x, Vec y, Vec side, Mask wanted) {
     const Mask consistent = solve_on(p, new_x, new_y, trial, going);
     const Evaluation at = evaluate(p, new_x, new_y);
     const Vec next = corrected(p, new_x, new_y, at, trial);
+    const Mask blocked = going & ~consistent & space.all(next.size, [&](Index i) { return next[i] == trial[i]; });
+    if (any(blocked)) copy_where(blocked, next, unblocked(p, at, trial));
     const Pack swaps = space.sum(next.size, [&](Index i) { return indicator(next[i] != trial[i]); });
     const Mask unmoved = k > 0 ? going & (swaps > 0) & is_unmoved(p, new_x, f.x) : kNo;
     const Pack error = any(unmoved) ? admissible_error(p, new_x, new_y, trial, at)
