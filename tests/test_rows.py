@@ -71,7 +71,9 @@ def reference(data):
     equal = lower == upper
     above, below = ~equal & (upper < inf), ~equal & (lower > -inf)
     lifted = {
-        "Q": scipy.sparse.block_diag([data["Q"], np.diag(np.r_[1 / omega[soft], np.zeros(positive)])]),
+        "Q": scipy.sparse.block_diag(
+            [scipy.sparse.coo_array(data["Q"]), np.diag(np.r_[1 / omega[soft], np.zeros(positive)])]
+        ),
         "c": np.r_[data["c"], np.zeros(free), w[priced], w[priced]],
         "A": C[equal],
         "b": upper[equal],
@@ -475,7 +477,7 @@ def test_algorithm_1_refuses_each_option_by_name(option):
 @pytest.mark.parametrize("triangle", [scipy.sparse.triu, scipy.sparse.tril])
 def test_a_scipy_Q_with_one_triangle_gets_a_warning_whose_cures_work(triangle):
     whole, c = np.array([[3.0, 1], [1, 2]]), np.array([-1.0, 2])
-    Q = triangle(whole, format="csc")
+    Q = triangle(scipy.sparse.csc_array(whole), format="csc")
     with pytest.warns(UserWarning, match=r"one triangle.*\(Q \+ Q.T\)/2.*OSQP.*Q \+ Q.T - ") as caught:
         x = jaxqp.solve(Q, c).x
     assert [warning.filename for warning in caught] == [__file__]
@@ -487,6 +489,7 @@ def test_a_scipy_Q_with_one_triangle_gets_a_warning_whose_cures_work(triangle):
 
 def test_no_other_triangle_gets_that_warning():
     stored_zero = scipy.sparse.coo_array(([3.0, 0, 2], ([0, 0, 1], [0, 1, 1])))
+    triangular_rows = scipy.sparse.coo_array([[1.0, 1], [0, 1]])
     with warnings.catch_warnings(action="error"):
         assert_close(jaxqp.solve(stored_zero, [-3.0, 2]).x, np.array([1, -1]), 1e-10)
-        assert_close(jaxqp.solve(1.0, 0.0, scipy.sparse.triu(np.ones((2, 2))), [3.0, 1]).x, np.array([2, 1]), 1e-10)
+        assert_close(jaxqp.solve(1.0, 0.0, triangular_rows, [3.0, 1]).x, np.array([2, 1]), 1e-10)
