@@ -93,16 +93,20 @@ def evaluate(problem: Problem, x: Array, y: Array) -> Evaluation:
     return Evaluation(slope, slope_terms, position, row_terms)
 
 
+def outside_limits(problem: Problem, at: Evaluation) -> Array:
+    """How far each row is beyond its limits, or zero if rounding could explain that."""
+    return denoise(beyond(at.position, problem.lower, problem.upper), NOISE * problem.eps * at.row_terms)
+
+
 def errors_at(problem: Problem, x: Array, y: Array, at: Evaluation) -> Errors:
     """For x within its bounds, and y within its cap and of signs that have limits."""
     room = downhill(problem, x, at.slope)
     pressed = jnp.where(y > 0, problem.upper, problem.lower)
     least = jnp.where(y <= -problem.cap, -jnp.inf, jnp.where(y == 0, problem.lower, pressed))
     most = jnp.where(y >= problem.cap, jnp.inf, jnp.where(y == 0, problem.upper, pressed))
-    rows, outside = beyond(at.position, least, most), beyond(at.position, problem.lower, problem.upper)
+    rows, outside = beyond(at.position, least, most), outside_limits(problem, at)
 
     # A row beyond its limit costs its penalty, or under a softness at most a square, less what y accounts for.
-    outside = denoise(outside, NOISE * problem.eps * at.row_terms)
     unpaid = jnp.minimum((problem.cap - jnp.sign(outside) * y) * jnp.abs(outside), outside**2 / (2 * problem.omega))
     gaps = jnp.abs(y * beyond(at.position - outside, least, most))
     gaps += jnp.where(problem.hard | (outside == 0), jnp.abs(y * outside) * problem.hard.astype(y.dtype), unpaid)

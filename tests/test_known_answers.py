@@ -37,10 +37,10 @@ def assert_answer(solution, x, status=Status.SOLVED, ulps=100):
     np.testing.assert_allclose(solution.x, x, rtol=ulps * np.finfo(solution.x.dtype).eps, atol=0)
 
 
-def budget(Q, c, total=1.0, lb=0.0, ub=inf, row=1.0):
+def budget(Q, c, total=1.0, lb=0.0, ub=inf, row=1.0, **options):
     """Three variables with one row and a diagonal Q. Full shapes let all such problems share a compilation."""
     Q, lb, ub, row = (np.full(3, value, float) for value in (Q, lb, ub, row))
-    return jaxqp.solve(Q, c, row, total, lb=lb, ub=ub)
+    return jaxqp.solve(Q, c, row, total, lb=lb, ub=ub, **options)
 
 
 @pytest.mark.parametrize("ub", LOOSE)
@@ -101,8 +101,7 @@ def test_a_row_whose_variables_all_seem_held_is_mended(chosen):
     large, total = 2.0 ** rng.integers(14, 40, 100), rng.integers(1, 32, 100) / 128
 
     def solve(large, total):
-        c, ub = jnp.array([-large, 0.25, -0.25]), jnp.array([inf, 1, 1])
-        return jaxqp.solve(1, c, jnp.array([0.0, 1, 1]), total, lb=0, ub=ub, engine=chosen)
+        return budget(1, jnp.array([-large, 0.25, -0.25]), total, ub=[inf, 1, 1], row=[0, 1, 1], engine=chosen)
 
     solution = jax.vmap(solve)(jnp.asarray(large), jnp.asarray(total))
     assert solution.success.all()

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp._certificate import NOISE, Evaluation, errors_at, evaluate, worst_error
+from jaxqp._certificate import NOISE, Evaluation, errors_at, evaluate, outside_limits, worst_error
 from jaxqp._control import repeat
 from jaxqp._linear import refinement
 from jaxqp._linear.refinement import Kkt
 from jaxqp._long_step.point import scatter
-from jaxqp._problem.problem import Problem, beyond
+from jaxqp._problem.problem import Problem
 from jaxqp._result import LOWER, UPPER, VIOLATED
 from jaxqp._vectors import count, denoise, join, largest
 
@@ -104,6 +104,11 @@ def _moved(value: Array, change: Array, moving: Array, eps: float) -> Array:
     return jnp.where(moving, denoise(value + change, NOISE * eps * largest(jnp.abs(change))), value)
 
 
+def _released(problem: Problem, slope: Array, variables: Array) -> Array:
+    """The variables' sides, less those that `slope` would move into the box."""
+    return jnp.where((slope * variables.astype(slope.dtype) > 0) & (problem.lb < problem.ub), 0, variables)
+
+
 def _corrected(problem: Problem, x: Array, y: Array, at: Evaluation, side: Array) -> Array:
     """Hold what crossed a limit, and release what has a multiplier of the wrong sign."""
     variables, rows = side[: len(x)], side[len(x) :]
@@ -111,8 +116,7 @@ def _corrected(problem: Problem, x: Array, y: Array, at: Evaluation, side: Array
     def crossed(v: Array, lower: Array, upper: Array) -> Array:
         return jnp.where(v < lower, LOWER, jnp.where(v > upper, UPPER, jnp.int32(0)))
 
-    released = (at.slope * variables.astype(x.dtype) > 0) & (problem.lb < problem.ub)
-    variables = jnp.where(variables == 0, crossed(x, problem.lb, problem.ub), jnp.where(released, 0, variables))
+    variables = jnp.where(variables == 0, crossed(x, problem.lb, problem.ub), _released(problem, at.slope, variables))
 
     outside, capped = crossed(at.position, problem.lower, problem.upper), crossed(y, -problem.cap, problem.cap)
     released = (y * rows.astype(y.dtype) < 0) & (problem.lower < problem.upper)
@@ -125,10 +129,8 @@ def _unblocked(problem: Problem, at: Evaluation, side: Array) -> Array:
     """Release the variables that could mend a violated row in which all are held. No multiplier would show them."""
     variables, rows = side[: len(at.slope)], side[len(at.slope) :]
     reach = problem.C.absolute().mv((variables == 0).astype(at.slope.dtype))
-    violation = denoise(beyond(at.position, problem.lower, problem.upper), NOISE * problem.eps * at.row_terms)
-    pull = problem.C.rmv(jnp.where((jnp.abs(rows) == 1) & (reach == 0), violation, 0))
-    released = (pull * variables.astype(pull.dtype) > 0) & (problem.lb < problem.ub)
-    return join(jnp.where(released, 0, variables), rows)
+    pull = problem.C.rmv(jnp.where((jnp.abs(rows) == 1) & (reach == 0), outside_limits(problem, at), 0))
+    return join(_released(problem, pull, variables), rows)
 
 
 def _admissible(problem: Problem, x: Array, y: Array, side: Array) -> tuple[Array, Array]:

@@ -53,12 +53,11 @@ Errors errors_at(const Problem& p, Vec x, Vec y, const Evaluation& at) {
     const Pack pressed = where(y[i] > 0, p.upper[i], p.lower[i]);
     const Pack least = where(y[i] <= -p.cap[i], -kInf, where(y[i] == 0, p.lower[i], pressed));
     const Pack most = where(y[i] >= p.cap[i], kInf, where(y[i] == 0, p.upper[i], pressed));
-    const Pack violation = beyond(at.position[i], p.lower[i], p.upper[i]);
+    const Pack outside = outside_limits(p, at, i);
     errors.rows[i] = beyond(at.position[i], least, most);
-    errors.violation[i] = where(p.hard(i), violation, 0.0);
+    errors.violation[i] = where(p.hard(i), beyond(at.position[i], p.lower[i], p.upper[i]), 0.0);
 
     // A row beyond its limit costs its penalty, or under a softness at most a square, less what y accounts for.
-    const Pack outside = denoise(violation, kNoise * p.eps() * at.row_terms[i]);
     const Pack gap = abs(y[i] * beyond(at.position[i] - outside, least, most));
     if (!any(outside != 0)) return gap;
     const Pack unpaid = min((p.cap[i] - sign(outside) * y[i]) * abs(outside), square(outside) / (2 * p.omega[i]));

@@ -24,6 +24,11 @@ struct Verdict {
   Pack error;  // The worst ratio of an equation's error to its noise.
 };
 
+// How far row i is beyond its limits, or zero if rounding could explain that.
+inline Pack outside_limits(const Problem& p, const Evaluation& at, Index i) {
+  return denoise(beyond(at.position[i], p.lower[i], p.upper[i]), kNoise * p.eps() * at.row_terms[i]);
+}
+
 Evaluation evaluate(const Problem& problem, Vec x, Vec y);
 Errors errors_at(const Problem& problem, Vec x, Vec y, const Evaluation& at);
 Pack worst_error(const Problem& problem, const Evaluation& at, const Errors& errors);

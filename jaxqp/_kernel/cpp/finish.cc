@@ -49,12 +49,16 @@ Mask solve_on(const Problem& p, Vec x, Vec y, Vec side, Mask wanted) {
 
 Pack crossed(Pack v, Pack lower, Pack upper) { return where(v < lower, kAtLower, where(v > upper, kAtUpper, 0.0)); }
 
+// The side of variable j, or none if `slope` would move it into the box.
+Pack released(const Problem& p, Vec slope, Vec side, Index j) {
+  return where((slope[j] * side[j] > 0) & (p.lb[j] < p.ub[j]), 0.0, side[j]);
+}
+
 // Holds what crossed a limit, and releases what has a multiplier of the wrong sign.
 Vec corrected(const Problem& p, Vec x, Vec y, const Evaluation& at, Vec side) {
   const Vec next = p.space().take(side.size);
   for (Index j = 0; j < p.n(); ++j) {
-    const Mask released = (at.slope[j] * side[j] > 0) & (p.lb[j] < p.ub[j]);
-    next[j] = where(side[j] == 0, crossed(x[j], p.lb[j], p.ub[j]), where(released, 0.0, side[j]));
+    next[j] = where(side[j] == 0, crossed(x[j], p.lb[j], p.ub[j]), released(p, at.slope, side, j));
   }
   for (Index i = 0; i < p.m(); ++i) {
     const Pack row = side[p.n() + i], outside = crossed(at.position[i], p.lower[i], p.upper[i]);
@@ -73,11 +77,10 @@ Vec unblocked(const Problem& p, const Evaluation& at, Vec side) {
   const Vec reach =
       p.matrices().mv(space.make(p.n(), [&](Index j) { return indicator(side[j] == 0); }), Entry::kAbsolute);
   const Vec pull = p.matrices().rmv(space.make(p.m(), [&](Index i) {
-    const Pack violation = denoise(beyond(at.position[i], p.lower[i], p.upper[i]), kNoise * p.eps() * at.row_terms[i]);
-    return where((abs(side[p.n() + i]) == 1) & (reach[i] == 0), violation, 0.0);
+    return where((abs(side[p.n() + i]) == 1) & (reach[i] == 0), outside_limits(p, at, i), 0.0);
   }));
   const Vec next = space.clone(side);
-  for (Index j = 0; j < p.n(); ++j) next[j] = where((pull[j] * side[j] > 0) & (p.lb[j] < p.ub[j]), 0.0, side[j]);
+  for (Index j = 0; j < p.n(); ++j) next[j] = released(p, pull, side, j);
   return next;
 }
 
