@@ -46,6 +46,13 @@ class Triangle {
     for (Index i = 0, used = 0; i < order; used += width - skipped(i), ++i) rows_[i] = packs.data + (used - skipped(i));
   }
 
+  // The upper triangle of a whole matrix, which is stored by rows.
+  Triangle(Space& space, Index order, Vec whole)
+      : order(order),
+        width(packs_for<T>(order)),
+        packs(whole),
+        rows_(space.make(order, [&](Index i) { return whole.data + i * width; })) {}
+
   // Uses only the leading part from now on. It may grow again up to the first order.
   void resize(Index leading) { order = leading, width = packs_for<T>(leading); }
 

@@ -1,6 +1,8 @@
 // The back ends for dense rows. The dense one eliminates dy and factors the n×n matrix that is left.
 // With a diagonal Q and few rows, the Schur one eliminates dx and factors an m×m matrix.
-#include "linear/cholesky.h"
+#include <optional>
+
+#include "linear/tableau.h"
 
 namespace jaxqp {
 namespace {
@@ -270,11 +272,22 @@ class Dense final : public DenseRows<T> {
   Dense(Space& space, const Call& call)
       : Base(space, call, false), cholesky_(space, call.n), kept_(space.take<Index>(call.n)) {
     if (call.operation == Operation::kSolve && equalities_ >= kGramRows) gram_ = Triangle<T>(space, call.n);
+    if (space.lanes() && prefers_tableau(call)) tableau_.emplace(space, call);
   }
 
   void scale(Vec left, Vec rows, Vec columns) override {
     Base::scale(left, rows, columns);
-    has_gram_ = false;
+    has_gram_ = has_tableau_ = false;
+  }
+
+  Tableau* tableau([[maybe_unused]] Pack compliance) override {
+    if (!tableau_) return nullptr;
+    if constexpr (kPerPack<T> == 1) {
+      const auto Q = [&](Index i, Index j) { return i == j ? diagonal_[i] : Q_.order > 0 ? Q_.at(i, j) : Pack{}; };
+      if (!has_tableau_) tableau_->build(Q, [&](Index i, Index j) { return C_.at(i, j); }, compliance);
+    }
+    has_tableau_ = true;
+    return &*tableau_;
   }
 
   Mask is_definite(Vec margin) override {
@@ -333,6 +346,18 @@ class Dense final : public DenseRows<T> {
 
   // Below this order, gathering the free variables costs more than it saves.
   static constexpr Index kCompactOrder = 24;
+
+  // An opening takes about five turns, of which a tableau saves more than half the work.
+  static constexpr double kTableauTurns = 4;
+
+  // The shape alone decides, so that sharing a matrix does not change a sample's rounding.
+  static bool prefers_tableau(const Call& call) {
+    const auto n = static_cast<double>(call.n), m = static_cast<double>(call.m());
+    const auto inequalities = static_cast<double>(call.inequalities);
+    const double turn = n * n * (n / 6 + inequalities / 2) + 4 * n * (n + 2 * m);
+    const double tableau = (n + m - inequalities) * (n + m) * (n + m) / 2;
+    return call.opening > 0 && !call.has(kSoftness) && !call.has(kPenalty) && tableau <= kTableauTurns * turn;
+  }
 
   // A single problem factors only its free variables, if enough are held. Returns whether it does.
   bool leave_out_held(Flags free) {
@@ -401,7 +426,8 @@ class Dense final : public DenseRows<T> {
   Cholesky<T> cholesky_;
   Span<Index> kept_;  // The variable of each row of a compact factor.
   Triangle<T> gram_;
-  bool has_gram_ = false;
+  std::optional<Tableau> tableau_;
+  bool has_gram_ = false, has_tableau_ = false;
   System system_ = {};
 };
 

@@ -45,6 +45,8 @@ struct Products {
   Vec Qx, Cx, Cy;  // The last is Cᵀy.
 };
 
+class Tableau;
+
 class Matrices {
  public:
   Matrices(Space& space, const Call& call) : space(space), n(space.packs(call.n)), m(space.packs(call.m())) {}
@@ -71,6 +73,8 @@ class Matrices {
   [[nodiscard]] virtual bool eliminates_x() const { return false; }
   // The ω that a hard row gets in a matrix of size 1.
   [[nodiscard]] virtual double least_compliance() const { return std::pow(kEps, kRowPower); }
+  // For a definite Q, if a back end finds it quicker than a factor for each face of the opening. Otherwise null.
+  virtual Tableau* tableau(Pack /*compliance*/) { return nullptr; }
 
   // All three products in one pass. The second form also gives those of the magnitudes.
   virtual void products(Vec x, Vec y, const Products& values) const = 0;

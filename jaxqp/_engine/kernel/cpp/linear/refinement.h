@@ -48,7 +48,7 @@ class Factored {
     curvature_ = kkt.curvature, has_units_ = false;
     for (Index k = 0; k < units.size; ++k)
       kept_[k] = kkt.diagonals[k] < kInf, own_[k] = where(kept_[k], kkt.diagonals[k], 0.0);
-    const Pack rho = max(shift, kColumnShare) * stiffness, loose = std::pow(input_.eps, kFloatingPower) * stiffness;
+    const Pack rho = max(shift, kColumnShare) * stiffness, loose = input_.floating * stiffness;
     const Vec rows = M_.mv(space_.make(n,
                                        [&](Index j) {
                                          units[j] = max(kkt.diagonal[j] + own_[j], stiffness);

@@ -9,6 +9,7 @@
 #include "method/phases.h"
 #include "method/polish.h"
 #include "method/probe.h"
+#include "method/range_space.h"
 #include "method/recession.h"
 #include "method/start.h"
 
@@ -34,6 +35,7 @@ class Loop {
         max_steps_(static_cast<double>(call.max_iter)),
         max_turns_(static_cast<double>(call.max_turns)),
         system_(*whole.scaled),
+        shortcut_(whole),
         at_(whole),
         moderated_(space_.take(whole.n)),
         factored_side_(space_.take(whole.size())) {
@@ -69,14 +71,7 @@ class Loop {
   };
 
   void open(Mask lanes) {
-    lanes = factor_face(lanes, s.trial.side, true);
-    copy(at_.point, polish::first_point(p_, s.trial));
-    residuals::evaluate_sides(p_, at_);
-    Mask converged = ~kNo;
-    const Vec v = system_.plain(polish::right_side(p_, s.trial.side, at_), spread(kInexact), converged);
-    for (Index k = 0; k < v.size; ++k) at_.point[k] += v[k];
-    residuals::evaluate_sides(p_, at_);
-
+    lanes = solve_roughly(lanes);
     const Vec side = polish::corrected<true>(p_, s.trial.side, at_);
     const Mask settled = same(side, s.trial.side);
     const Pack length = space_.largest(p_.n, [&](Index j) { return abs(at_.x[j] - p_.origin(j)); });
@@ -97,6 +92,22 @@ class Loop {
     const Mask polishing = settled | (s.steps >= max_steps_);
     update(lanes & polishing, s.trial.tries, where(settled, kPolishTries, 1.0));
     update(lanes, s.mode, where(polishing, code(kPolish), where(giving_up, code(kStart), code(kOpen))));
+  }
+
+  // Sets the point and the sides of `at_` for the trial's face. Returns the lanes that have them.
+  Mask solve_roughly(Mask lanes) {
+    const Mask tabulated = shortcut_.solve(s.trial.side, lanes, at_);
+    if (all(tabulated | ~lanes)) return lanes;
+    const Vec both = at_.all.first(2 * p_.size()), known = any(tabulated) ? space_.clone(both) : Vec{};
+    lanes = factor_face(lanes & ~tabulated, s.trial.side, true);
+    copy(at_.point, polish::first_point(p_, s.trial));
+    residuals::evaluate_sides(p_, at_);
+    Mask converged = ~kNo;
+    const Vec v = system_.plain(polish::right_side(p_, s.trial.side, at_), spread(kInexact), converged);
+    for (Index k = 0; k < v.size; ++k) at_.point[k] += v[k];
+    residuals::evaluate_sides(p_, at_);
+    if (any(tabulated)) copy_where(tabulated, both, known);
+    return lanes | tabulated;
   }
 
   void start(Mask lanes) {
@@ -405,6 +416,7 @@ class Loop {
   Tolerance tol_;
   double max_steps_, max_turns_;
   refinement::Factored system_;
+  RangeSpace shortcut_;
   Evaluation at_;
   Vec moderated_, factored_side_;
   Mask reusable_ = kNo, inflated_ = kNo;

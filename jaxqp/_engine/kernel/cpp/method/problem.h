@@ -11,11 +11,13 @@ namespace jaxqp {
 // The precision of the user's arrays, and the powers of it that the method takes.
 struct Precision {
   explicit Precision(Type type)
-      : eps(type == Type::kFloat32 ? std::numeric_limits<float>::epsilon() : kEps), root(std::sqrt(eps)) {}
+      : eps(type == Type::kFloat32 ? std::numeric_limits<float>::epsilon() : kEps),
+        root(std::sqrt(eps)),
+        floating(power(kFloatingPower)) {}
 
   [[nodiscard]] double power(double exponent) const { return std::pow(eps, exponent); }
 
-  double eps, root;
+  double eps, root, floating;
 };
 
 inline constexpr double kLargest = std::numeric_limits<double>::max();
