@@ -1,18 +1,20 @@
 """The compiled path from the arguments to `Solution`: solve, attach the derivative, report."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqp._certificate import Certificate
 from jaxqp._derivative.conditions import follow, hessian
 from jaxqp._derivative.multipliers import centred
 from jaxqp._derivative.overflow import saturating
 from jaxqp._derivative.rule import differentiable, harmless, unless
 from jaxqp._engine import dispatch
-from jaxqp._engine.binding import with_derivative
-from jaxqp._engine.result import VIOLATED, Result
+from jaxqp._engine.binding import deferred, with_derivative
+from jaxqp._engine.result import VIOLATED, Result, Root
 from jaxqp._inputs.arrays import Arguments, as_data, as_squares
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.faults import fault
@@ -35,7 +37,6 @@ def layer(
     settings.check_plan(data)
     guess = as_guess(warm_start, len(data.c), data.C.A.shape[0], data.C.G.shape[0], data.c.dtype)
     squares = as_squares(arguments, len(data.c))
-    culprit = fault(*lax.stop_gradient((data, squares, tol, gradient_smoothing)), settings)
     if squares is None:
         solution = _solve(
             without_masked_columns(data) if settings.grow else data, guess, tol, gradient_smoothing, settings
@@ -44,7 +45,9 @@ def layer(
         solution = _solve(*with_squares(data, guess, squares), tol, gradient_smoothing, settings, len(squares.g))
         y, z = without_squares(data.C, solution.y[len(squares.g) :], solution.z)
         solution = solution._replace(y=y, z=z)
-    return solution._replace(reason=jnp.where(solution.status == Status.INVALID_INPUT.value, culprit, solution.reason))
+    inputs = lax.stop_gradient((data, squares, tol, gradient_smoothing))
+    culprit = deferred(functools.partial(fault, settings=settings), solution.reason, *inputs)
+    return solution._replace(reason=jnp.where(_is_invalid(solution.status), culprit, solution.reason))
 
 
 def _solve(
@@ -91,25 +94,40 @@ def solve_data(
 def _report(raw: Data, own_x: Array, result: Result, settings: Settings, squares: int) -> Solution:
     """The solution as a differentiable function of the data."""
     data = harmless(raw)
-    x, y, u = differentiable(settings, data, result, raw)
-    x, n = follow(own_x, x), len(x)
-    Qx = clamp(hessian(data.Q, x))
-    bounded = (result.side[:n] != 0) | (data.smoothing is not None)
+    root = differentiable(settings, data, result, raw)
+    root, number = root._replace(x=follow(own_x, root.x)), result.certificate.gap
+    y, z_box, objective, residual = deferred(
+        functools.partial(_rest, squares), (root.y, root.x, number, number), data, result, root
+    )
+    certificate = deferred(_shown, result.certificate, result.status, result.certificate)
+    status, steps, reason = result.status, result.iterations, result.reason
+    return Solution(_final(status, root.x), *data.C.split(y), z_box, objective, residual, status, steps, certificate, reason)
+
+
+def _rest(squares: int, data: Data, result: Result, root: Root) -> list[Array]:
+    """What is reported beside x. Many programs read none of it."""
+    (x, y, u), Qx = root, clamp(hessian(data.Q, root.x))
+    bounded = (result.side[: len(x)] != 0) | (data.smoothing is not None)
     z_box = follow(result.z_box, jnp.where(bounded, -(Qx + data.c + data.C.rmv(y)), 0))
     y, z_box = centred(data, result, y, z_box)
     objective = jnp.sum(x * (0.5 * Qx + data.c))
     if squares:
         objective += 0.5 * jnp.sum((data.C.mv(x) - data.upper)[:squares] ** 2)
-    wanted, invalid = result.status <= Status.INACCURATE.value, result.status == Status.INVALID_INPUT.value
+    return [_final(result.status, value) for value in (y, z_box, objective, _residual(data, x, u, result, squares))]
 
-    def final(value: Array) -> Array:
-        return saturating(unless(wanted, jnp.where(invalid, jnp.nan, clamp(lax.stop_gradient(value))), value))
 
-    x, y, z_box, objective, residual = map(final, (x, y, z_box, objective, _residual(data, x, u, result, squares)))
-    certificate = jax.tree.map(lambda bound: jnp.where(invalid, jnp.nan, within_range(bound)), result.certificate)
-    return Solution(
-        x, *data.C.split(y), z_box, objective, residual, result.status, result.iterations, certificate, result.reason
-    )
+def _shown(status: Array, certificate: Certificate) -> Certificate:
+    return jax.tree.map(lambda bound: jnp.where(_is_invalid(status), jnp.nan, within_range(bound)), certificate)
+
+
+def _is_invalid(status: Array) -> Array:
+    return status == Status.INVALID_INPUT.value
+
+
+def _final(status: Array, value: Array) -> Array:
+    """Finite unless the input is invalid, and with a derivative only if there is an answer."""
+    shown = jnp.where(_is_invalid(status), jnp.nan, clamp(lax.stop_gradient(value)))
+    return saturating(unless(status <= Status.INACCURATE.value, shown, value))
 
 
 def _residual(data: Data, x: Array, u: Array, result: Result, squares: int) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxqp._derivative.conditions import barriers, conditions, face_of, follow, held, product
 from jaxqp._derivative.overflow import screened
 from jaxqp._engine import dispatch
-from jaxqp._engine.binding import with_derivative
+from jaxqp._engine.binding import deferred, with_derivative
 from jaxqp._engine.jax.face import Face, Levels
 from jaxqp._engine.result import Result, Root
 from jaxqp._inputs.data import Data
@@ -80,7 +80,7 @@ def _solve(settings: Settings, face: Face, constant: Face, r: Levels) -> Levels:
     """The engine's solve, in a form that JAX can transpose and differentiate."""
 
     def apply(v: Array) -> Array:
-        return jnp.stack(product(face, Levels(*v)))
+        return deferred(lambda face, v: jnp.stack(product(face, Levels(*v))), v, face, v)
 
     def solve(transpose: bool, _: Any, b: Array) -> Array:
         return dispatch.solve_on_face(constant, b, settings, transpose=transpose)

@@ -16,6 +16,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 
 from jaxqp._engine.binding import partition
+from jaxqp._engine.binding.deferral import result_types
 from jaxqp._engine.kernel import library
 from jaxqp._sharding import varying
 from jaxqp._vectors import converted
@@ -79,11 +80,7 @@ def _compiled(operands: tuple[Array, ...], params: _Params) -> Sequence[Array]:
 
 @_primitive.def_abstract_eval
 def _result_types(*operands: Any, params: _Params) -> list[Any]:
-    batch, like = _batch_shape(operands, params), operands[0]
-    sharding = like.sharding.update(spec=jax.P())
-    return [
-        like.update(shape=batch + r.shape, dtype=r.dtype, weak_type=False, sharding=sharding) for r in params.results
-    ]
+    return result_types(operands[0], params.results, _batch_shape(operands, params))
 
 
 def _batched(_: Any, operands: Sequence[Array], axes: Sequence[Any], *, params: _Params) -> tuple[Any, Any]:
