@@ -77,15 +77,19 @@ def _position(data: Data, root: Root) -> Array:
 @jax.jit
 def face_of(data: Data, result: Result, root: Root, wanted: Array) -> Face:
     """The matrices of the linearised conditions. Nothing is free or live unless it is `wanted`."""
-    n, zero = len(data.c), jnp.zeros_like(data.lower)
-    on_x, on_v, on_y = barriers(data, result, root).slopes
-    active, barred = jnp.abs(result.side[n:]) == 1, zero + on_v > 0
-    compliance = zero + on_y + (0 if data.softness is None else data.softness)
+    n, diagonal, compliance = len(data.c), None, data.softness
+    live = jnp.abs(result.side[n:]) == 1
     if data.smoothing is not None:
-        compliance += jnp.where(barred, 1 / jnp.where(barred, on_v, 1), 0)
-    free, live = wanted & (result.side[:n] == 0), wanted & (active | barred)
-    hard = live & (compliance == 0)
-    return Face(data.Q, data.C, jnp.zeros_like(data.c) + on_x, compliance, free, live, hard, hard & result.dependent)
+        diagonal, on_v, on_y = barriers(data, result, root).slopes
+        compliance = jnp.where(on_v > 0, 1 / jnp.where(on_v > 0, on_v, 1), 0) + _or_zero(compliance) + on_y
+        live |= on_v > 0
+    free, live = wanted & (result.side[:n] == 0), wanted & live
+    hard = live if compliance is None else live & (compliance == 0)
+    return Face(data.Q, data.C, diagonal, compliance, free, live, hard, result.dependent)
+
+
+def _or_zero(value: Array | None) -> Any:
+    return 0 if value is None else value
 
 
 @jax.jit
@@ -98,7 +102,6 @@ def conditions(data: Data, result: Result, root: Root, face: Face) -> Levels:
     return Levels(join(data.C.rmv(root.u), jnp.where(face.hard, primal, 0)), join(dual, primal))
 
 
-@jax.jit
 def product(face: Face, v: Levels) -> Levels:
     """The two levels' matrices times v."""
     n = len(face.free)
@@ -110,6 +113,5 @@ def product(face: Face, v: Levels) -> Levels:
         return jnp.where(mask, join(top, face.C.mv(dx) - compliance * dy), 0)
 
     du = jnp.where(join(jnp.zeros_like(face.free), face.hard), v.least, 0)
-    return Levels(
-        level(v.least, face.hard, None, 0, 1), level(v.best, face.live, face.Q, face.diagonal, face.compliance) - du
-    )
+    best = level(v.best, face.live, face.Q, _or_zero(face.diagonal), _or_zero(face.compliance))
+    return Levels(level(v.least, face.hard, None, 0, 1), best - du)

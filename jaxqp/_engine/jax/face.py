@@ -12,7 +12,7 @@ where du joins the right side of the second. Independent rows cannot conflict, a
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,13 +38,15 @@ class Face(NamedTuple):
 
     Q: Matrix
     C: Rows
-    diagonal: Array
-    compliance: Array
+    diagonal: Any
+    """None stands for zeros, here and in the next."""
+    compliance: Any
     free: Array
     live: Array
     hard: Array
     """The live rows that have no compliance."""
     dependent: Array
+    """It counts only in the hard rows."""
 
 
 class Levels(NamedTuple):
@@ -62,14 +64,20 @@ class _State(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("transpose", "fixed", "input_eps"))
 def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool, input_eps: float) -> Array:
-    """The pseudo-inverse of the two levels, or of their transpose, applied to `Levels`."""
+    """The pseudo-inverse of the two levels, or of their transpose, applied to `Levels`.
+
+    A NaN in the right side comes from the user's own function, and must show. So it fills the face, and always the first
+    entry, which no derivative of the solution reads.
+    """
     scaled, n = equilibrate(*finite(opaque(face.Q, face.C))), len(face.free)
     scaled, face, stacked = varying((scaled, face, stacked), (face, stacked))
     rhs, kept = Levels(*stacked), join(face.free, face.live)[None]
     rows = np.arange(len(rhs.best)) >= n
     # A hard row that no free variable enters is an equation of its own, −du = rhs, and its size concerns no other row.
     alone = face.hard & (scaled.C.absolute().mv(face.free.astype(stacked.dtype)) == 0)
-    face = face._replace(live=face.live & ~alone, hard=face.hard & ~alone, dependent=face.dependent & ~alone)
+    diagonal, compliance = (0 if part is None else part for part in (face.diagonal, face.compliance))
+    live, hard = face.live & ~alone, face.hard & ~alone
+    face = Face(face.Q, face.C, diagonal, compliance, face.free, live, hard, face.dependent & hard)
     both = jnp.any(face.dependent)
 
     def turn(_: Array, s: _State) -> _State:
@@ -87,8 +95,8 @@ def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool, i
     found = repeat(lambda s: s.stage != _DONE, turn, varying(first, rhs), _DONE + RETRIES, fixed=fixed).found
     least = jnp.where(join(jnp.zeros_like(face.free), alone), clamp(-rhs.least), found.least)
     best = jnp.where(~rows & _stays(face, scaled.diagonal, rhs, transpose=transpose), 0, found.best)
-    # A NaN from the user's own function must show.
-    return jnp.where(kept & jnp.any(kept & jnp.isnan(stacked)), jnp.nan, jnp.stack([least, best]))
+    shown = kept | (np.arange(stacked.size).reshape(stacked.shape) == 0)
+    return jnp.where(shown & jnp.any(kept & jnp.isnan(stacked)), jnp.nan, jnp.stack([least, best]))
 
 
 def _stays(face: Face, diagonal: Array, rhs: Levels, *, transpose: bool) -> Array:

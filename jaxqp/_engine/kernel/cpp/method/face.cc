@@ -115,7 +115,7 @@ void solve_on_face(const Group& group, const Equilibrated& scaled) {
   const Vec reach =
       scaled.matrices.mv(space.make(free.size, [&](Index j) { return indicator(free[j]); }), Entry::kAbsolute);
   const Flags alone = space.make(hard.size, [&](Index i) { return hard[i] & (reach[i] == 0); });
-  for (Index i = 0; i < hard.size; ++i) live[i] &= ~alone[i], hard[i] &= ~alone[i], dependent[i] &= ~alone[i];
+  for (Index i = 0; i < hard.size; ++i) live[i] &= ~alone[i], hard[i] &= ~alone[i], dependent[i] &= hard[i];
   const Mask both = space.any(hard.size, [&](Index i) { return dependent[i]; });
 
   if (!transposed && any(both)) least_level(scaled, free, hard, dependent).solve(scaled, least_rhs, best, both, least);
@@ -126,9 +126,11 @@ void solve_on_face(const Group& group, const Equilibrated& scaled) {
   for (Index i = 0, k = free.size; i < hard.size; ++i, ++k) least[k] = where(alone[i], -least_rhs[k], least[k]);
   copy_where(stays(space, second.kkt, free, hard, rhs, ~both, transposed), best.first(free.size),
              space.zeros(free.size));
-  // A NaN from the user's own function must show.
+  // A NaN from the user's own function must show, and always in the first entry.
   const Mask poisoned = space.any(rhs.size, [&](Index k) { return kept[k] & (is_nan(rhs[k]) | is_nan(least_rhs[k])); });
-  write_level(group, 0, least, poisoned, kept), write_level(group, 1, best, poisoned, kept);
+  write_level(group, 1, best, poisoned, kept);
+  kept[0] |= space.position(0) == 0;
+  write_level(group, 0, least, poisoned, kept);
 }
 
 void solve_system(const Group& group, Matrices& matrices) {
