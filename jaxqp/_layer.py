@@ -101,7 +101,9 @@ def _report(raw: Data, own_x: Array, result: Result, settings: Settings, squares
     )
     certificate = deferred(_shown, result.certificate, result.status, result.certificate)
     status, steps, reason = result.status, result.iterations, result.reason
-    return Solution(_final(status, root.x), *data.C.split(y), z_box, objective, residual, status, steps, certificate, reason)
+    return Solution(
+        _final(status, root.x), *data.C.split(y), z_box, objective, residual, status, steps, certificate, reason
+    )
 
 
 def _rest(squares: int, data: Data, result: Result, root: Root) -> list[Array]:

@@ -32,6 +32,8 @@ class Settings(NamedTuple):
     there a batch would wait for its slowest opening and then for its slowest steps."""
     polish_only: bool = False
     """The solve only polishes its guess, and takes no step."""
+    boxed: bool = False
+    """Valid data is known to have finite bounds, so it cannot be unbounded."""
     grow: bool = False
     """The short-step method has to find an upper bound for a problem in standard form."""
 

@@ -44,7 +44,7 @@ def solve(raw: Data, tol: Array | None, valid: Array, settings: Settings) -> tup
     if not settings.grow:
         valid &= jnp.all(data.ub - data.lb < jnp.inf)
     run = (_grow if settings.grow else _in_box)(data, tol, valid, settings)
-    polished = dispatch.solve(raw, tol, run.guess, valid, settings.polish())
+    polished = dispatch.solve(raw, tol, run.guess, valid, settings.polish()._replace(boxed=not settings.grow))
     exact = polished.status <= Status.LEAST_SQUARES.value
 
     x = _strictly_inside(jnp.where(exact, polished.root.x, run.x) if tol is None else run.x, data.lb, data.ub)

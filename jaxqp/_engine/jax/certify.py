@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxqp._certificate import Certificate
 from jaxqp._engine.constants import CANCELLED, FAR, NOISE, PLAINLY
+from jaxqp._engine.jax.linear.refinement import Answer
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.residuals import Residuals
 from jaxqp._engine.jax.state import Evaluation, Scale
@@ -49,12 +50,18 @@ def judge(
     return Verdict(certificate, jnp.where(jnp.isnan(score + error), jnp.inf, score), error, sharp)
 
 
-def as_one_equation(p: Problem, at: Evaluation, left: Array, units: Array) -> tuple[Array, Array]:
-    """What dependent columns leave is one equation, and so is what dependent rows leave. These are their errors."""
-    size, terms = jnp.abs(left), join(at.slope_terms, at.row_terms)
+def as_one_equation(p: Problem, at: Evaluation, answer: Answer, units: Array) -> tuple[tuple[Array, Array], Array]:
+    """What dependent columns leave is one equation, and so is what dependent rows leave.
+
+    The result is the errors of those two, and whether the null direction is one of the rows.
+    """
+    size, terms = jnp.abs(answer.left), join(at.slope_terms, at.row_terms)
     shares, is_x = size / units**2, np.arange(len(size)) < p.n
-    found = sums(*(jnp.where(kind, shares * part, 0) for kind in (is_x, ~is_x) for part in (size, terms)))
-    return ratio(*found[:2]), ratio(*found[2:])
+    *found, of_rows = in_one_pass(
+        sums=[jnp.where(kind, shares * part, 0) for kind in (is_x, ~is_x) for part in (size, terms)],
+        maxima=[jnp.where(is_x, 0, jnp.abs(answer.null * units))],
+    )
+    return (ratio(*found[:2]), ratio(*found[2:])), of_rows > PLAINLY
 
 
 def floating(p: Problem, scale: Scale) -> Array:

@@ -66,8 +66,8 @@ class _State(NamedTuple):
 def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool, input_eps: float) -> Array:
     """The pseudo-inverse of the two levels, or of their transpose, applied to `Levels`.
 
-    A NaN in the right side comes from the user's own function, and must show. So it fills the face, and always the first
-    entry, which no derivative of the solution reads.
+    A NaN in the right side comes from the user's own function, and must show. So it fills the face, and always the
+    first entry, which no derivative of the solution reads.
     """
     scaled, n = equilibrate(*finite(opaque(face.Q, face.C))), len(face.free)
     scaled, face, stacked = varying((scaled, face, stacked), (face, stacked))

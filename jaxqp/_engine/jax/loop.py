@@ -136,10 +136,10 @@ def turn(whole: Problem, tol: Array | None, s: State, settings: Settings) -> tup
     judged = when(
         judging, lambda: _judge(p, tol, s, mode, at, iterate, solved, settled), _unjudged(s.best), fixed=settings.fixed
     )
-    side_reached = jnp.where(
-        mode.polishing,
-        polish.as_reached(p, s.trial.side, at),
+    side_reached = choose(
+        mode.stepping,
         barrier.side_of(p, s.path.active & ~p.smooth, iterate.s),
+        polish.as_reached(p, s.trial.side, at),
     )
     slacks = None if p.smoothing is None else iterate.s
     found = Candidate(at, side_reached, slacks, judged.certificate, judged.grade, judged.error)
@@ -153,7 +153,8 @@ def turn(whole: Problem, tol: Array | None, s: State, settings: Settings) -> tup
         *[(done == OPEN, _opened(p, s, solved, side, settled, settings))] if settings.opening else [],
     )
     moved = stepped | polished
-    unbounded = moved & ~judged.finished & recession.is_ray(p, solved.answer.v[: p.n], s.scale.length)
+    unbounded = moved & ~judged.finished
+    unbounded &= not settings.boxed and recession.is_ray(p, solved.answer.v[: p.n], s.scale.length)
     after = after._replace(
         mode=jnp.where(unbounded, DONE, after.mode),
         shift=shift,
@@ -178,9 +179,9 @@ def _mode_of(s: State, settings: Settings) -> Mode:
 
 
 def _moderated(p: Problem, mode: Mode) -> Problem:
-    """Only a polish sees the whole of a huge cost."""
+    """The start and the steps do not see the whole of a huge cost."""
     limit = float(jnp.finfo(p.c.dtype).max) ** RANGE_POWER
-    return p._replace(c=jnp.where(mode.polishing, p.c, jnp.clip(p.c, -limit, limit)))
+    return p._replace(c=choose(mode.starting | mode.stepping, jnp.clip(p.c, -limit, limit), p.c))
 
 
 def _factor(p: Problem, s: State, mode: Mode) -> Factored:
@@ -205,7 +206,7 @@ def _solve_twice(p: Problem, s: State, mode: Mode, system: Factored, settings: S
         )
         own_terms = at.slope_terms - jnp.where(p.c == 0, at.floor, 0)
         rounding = jnp.where(starting | (s.mode == REFINE), 0, p.eps * join(own_terms, at.row_terms))
-        allowed = rounding + jnp.where(mode.stepping, INEXACT * newton.spacing(p, s.scale, path), 0) * system.units
+        allowed = choose(mode.stepping, rounding + INEXACT * newton.spacing(p, s.scale, path) * system.units, rounding)
         most = jnp.where(mode.stepping, jnp.where(second, NEWTON_DIRECTIONS, 1), DIRECTIONS)
         most = jnp.where(starting, START_DIRECTIONS, most)
         most = jnp.where(s.mode == OPEN, jnp.where(second, 0, 1), most)
@@ -214,13 +215,13 @@ def _solve_twice(p: Problem, s: State, mode: Mode, system: Factored, settings: S
         answer = refinement.solve(system, b, allowed, jnp.where(is_running(s), most, 0), fixed=settings.fixed)
         # Dependent rows that disagree drive y along their null direction, which shows the row to release. If they
         # disagree only by the input's rounding, y stays.
-        as_one = certify.as_one_equation(p, at, answer.left, system.units)
-        of_rows = largest(jnp.abs(answer.null * system.units)[p.n :]) > PLAINLY
+        as_one, of_rows = certify.as_one_equation(p, at, answer, system.units)
         rounded = of_rows & (as_one[1] <= NOISE * p.input_eps)
         drift = join(jnp.zeros_like(p.c), jnp.where(rounded, answer.null[p.n :], 0))
         v = refinement.without(system, answer.v, jnp.where(s.mode == PROBE, answer.null, drift))
-        x = jnp.where(polishing | (starting & ~second), polish.moved(last.x, v[: p.n]), last.x)
-        y = jnp.where(polishing | (starting & second), polish.moved(last.y, v[p.n :]), last.y)
+        x, y = polish.moved(last.x, last.y, v)
+        x = jnp.where(polishing | (starting & ~second), x, last.x)
+        y = jnp.where(polishing | (starting & second), y, last.y)
         y = jnp.where(polishing & polish.is_exact_fit(p, side, at, y), 0, y)
         direction = last.direction
         if not settings.polish_only:

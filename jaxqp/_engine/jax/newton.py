@@ -146,7 +146,8 @@ def advance(p: Problem, path: Path, iterate: Iterate, step: Array, at: Evaluatio
 
 
 def _weights(p: Problem, iterate: Iterate) -> tuple[Array, Array, Array]:
-    return barrier.scatter(p, jnp.sum(iterate.z / iterate.s, 0))
+    lower, upper = iterate.z / iterate.s
+    return barrier.scatter(p, lower + upper)
 
 
 def _excess(p: Problem, path: Path) -> Array:

@@ -7,7 +7,7 @@ from jaxqp._engine.constants import FAR, NOISE, OPENING_SHARE
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.state import Evaluation, Trial
 from jaxqp._engine.result import LOWER, UPPER, VIOLATED
-from jaxqp._vectors import beyond, count, denoise, join, largest
+from jaxqp._vectors import beyond, count, denoise, join, largest, maxima
 
 
 def diagonals(p: Problem, side: Array) -> tuple[Array, Array]:
@@ -26,17 +26,20 @@ def right_side(p: Problem, side: Array, at: Evaluation) -> Array:
     return join(-at.slope, jnp.where(side[p.n :] > 0, p.upper, p.lower) - at.position)
 
 
-def moved(value: Array, change: Array) -> Array:
-    """value + change. An entry that is only the rounding of the change becomes zero, which has no terms to judge by."""
-    noise = NOISE * jnp.finfo(value.dtype).eps * largest(jnp.abs(change))
-    return jnp.where(change == 0, value, denoise(value + change, noise))
+def moved(x: Array, y: Array, v: Array) -> list[Array]:
+    """(x, y) + v. An entry that is only the rounding of its change becomes zero, which has no terms to judge by."""
+    changes, noise = jnp.split(v, [len(x)]), NOISE * jnp.finfo(v.dtype).eps
+    parts = zip((x, y), changes, maxima(*map(jnp.abs, changes)), strict=True)
+    return [jnp.where(change == 0, value, denoise(value + change, noise * size)) for value, change, size in parts]
 
 
 def is_exact_fit(p: Problem, side: Array, at: Evaluation, y: Array) -> Array:
     """Without a cost, soft rows that all hold to rounding have multipliers of zero. Their signs would only be noise."""
-    size, soft = jnp.abs(y), largest(jnp.where(p.softness > 0, jnp.abs(y), 0))
-    holds = (p.softness * size <= NOISE * p.eps * at.row_terms) & (size <= FAR * soft)
-    return jnp.all((p.c == 0) & (p.diagonal == 0)) & jnp.all(holds & (jnp.abs(side[p.n :]) != VIOLATED))
+    size = jnp.abs(y)
+    holds = (p.softness * size <= NOISE * p.eps * at.row_terms) & (jnp.abs(side[p.n :]) != VIOLATED)
+    costs = (p.c != 0) | (p.diagonal != 0)
+    most, soft, costly, missed = maxima(size, jnp.where(p.softness > 0, size, 0), costs, ~holds)
+    return ~costly & ~missed & (most <= FAR * soft)
 
 
 def as_reached(p: Problem, side: Array, at: Evaluation) -> Array:
