@@ -355,7 +355,7 @@ class Dense final : public DenseRows<T> {
     const auto n = static_cast<double>(call.n), m = static_cast<double>(call.m());
     const auto inequalities = static_cast<double>(call.inequalities);
     const double turn = n * n * (n / 6 + inequalities / 2) + 4 * n * (n + 2 * m);
-    const double tableau = (n + m - inequalities) * (n + m) * (n + m) / 2;
+    const double tableau = ((n + m - inequalities) / 2 + 3) * (n + m) * (n + m);
     return call.opening > 0 && !call.has(kSoftness) && !call.has(kPenalty) && tableau <= kTableauTurns * turn;
   }
 
