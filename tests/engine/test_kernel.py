@@ -186,6 +186,32 @@ def test_a_sample_does_not_depend_on_its_neighbours(rng, sparse):
         assert_close(gradient, known_gradient, 1e-14)
 
 
+def with_trait(data, trait):
+    """The data for jaxqp, and the same problem as PIQP takes it."""
+    Q, A, b, G, h = (data[name] for name in "QAbGh")
+    held = {"lb": np.r_[0, data["lb"][1:]], "ub": np.r_[0, data["ub"][1:]]}
+    repeated = {"A": np.r_[A[:-1], 2 * A[:1]], "b": np.r_[b[:-1], 2 * b[0]]}
+    own, plain = {
+        "plain": ({}, {}),
+        "diagonal": ({"Q": np.diag(Q)}, {"Q": np.diag(np.diag(Q))}),
+        "two-sided": ({"h_lower": h - 1.2}, {"G": np.r_[G, -G], "h": np.r_[h, 1.2 - h]}),
+        "fixed": (held, held),
+        "repeated": (repeated, repeated),
+        "mask": ({"lb": held["lb"], "c": np.r_[1e20, data["c"][1:]]}, held),
+    }[trait]
+    return data | own, data | plain
+
+
+@pytest.mark.parametrize("trait", ["plain", "diagonal", "two-sided", "fixed", "repeated", "mask"])
+def test_the_tableau_finds_the_faces_that_a_factor_finds(rng, trait):
+    """A batch of this shape opens with a tableau, and a single problem never does."""
+    batch, references = zip(*(with_trait(smooth(rng, 11, 3, 7), trait) for _ in range(21)), strict=True)
+    lanes = jax.jit(jax.vmap(lambda data: solve(**data)))(stack(batch))
+    assert_close(lanes.x, np.array([piqp_solve(data)[0] for data in references]), 1e-6)
+    assert np.mean(lanes.iterations == np.array([solve(**data).iterations for data in batch])) >= 0.95
+    assert lanes.exact_derivative.all()
+
+
 def test_lanes_agree_with_single_problems(rng):
     cases = stack([planted(rng, 6, 2, 3, spread=4) for _ in range(43)])
     lanes = for_batch(cases.data, np.ones(43), False)[1]
