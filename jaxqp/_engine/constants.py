@@ -150,6 +150,9 @@ FARKAS_REACH = 200.0
 """In the test for a conflict, x may move this many times its size. A false alarm costs steps, and never the answer."""
 EVEN = 8.0
 """At first, rows count in the least violation as if none were more than this many times smaller than the largest."""
+FLOOR_FALL = 64.0
+"""If such rows are violated, those within this factor of the largest get their true weights first. A small row that
+then holds never meets the rounding of a large conflict, as in `test_a_close_row_beside_a_repeated_one`."""
 CLOSE_ROWS_POWER = -0.25
 """Close rows amplify the rounding of a least violation. Nothing is pinned by a force below that much of it."""
 NEGLIGIBLE = 1e-3
@@ -163,8 +166,8 @@ RAY_POWER = 0.7
 
 # Derivatives.
 
-DEPENDENT = 1e-3
-"""Rows are independent if a solve leaves less than this share of an irregular right side."""
+DEPENDENT = 1e-5
+"""A row is independent if a solve leaves it less than this share of an irregular right side, or only rounding."""
 PROBE_SHARE = 1e-6
 """The probe's solve may leave this share. A derivative takes two such solves."""
 FACE_PASSES = 3

@@ -82,6 +82,33 @@ def test_x_and_the_gradient_of_awkward_problems(rng, dtype, n):
     assert is_finite(gradient)
 
 
+@pytest.mark.parametrize("repeat", ["conflicting rows", "repeated row"])
+def test_a_close_row_beside_a_repeated_one(rng, repeat):
+    """The rows' sizes differ too, so the rounding of the repeated ones can outweigh what sets the close one apart."""
+    known = stack([awkward(rng, 8, np.float64, ["close rows", "row units", repeat]) for _ in range(264)])
+    gradient, solution = jax.device_get(weighted_solver()(known.data, known.weights))
+    assert not np.any(mistakes(known, gradient, solution, 10))
+    assert solution.exact_derivative.mean() > 0.97
+
+
+def test_a_row_with_a_small_part_in_a_dependency(rng):
+    """Row 3 is row 0 plus a little of row 1. A change in b is projected on the range of A, in the user's units."""
+    count = 200
+    rows, part = rng.integers(-15, 16, (count, 3, 7)) / 8, 2.0 ** -rng.integers(7, 12, count)
+    units, weights = 2.0 ** rng.integers(-10, 11, (count, 4)), rng.normal(size=(count, 7, 1))
+    A = np.concatenate([rows, rows[:, :1] + part[:, None, None] * rows[:, 1:2]], 1) * units[..., None]
+    null = np.stack(np.broadcast_arrays(1, part, 0, -1), 1) / units
+    null /= np.linalg.norm(null, axis=1, keepdims=True)
+    expected = np.pad(np.linalg.solve(rows @ rows.mT, rows @ weights)[..., 0], ((0, 0), (0, 1))) / units
+    expected -= null * np.sum(null * expected, 1, keepdims=True)
+
+    def loss(b, A, weights):
+        return jaxqp.solve(1.0, np.ones(7), A, b).x @ weights[:, 0]
+
+    found = jax.jit(jax.vmap(jax.grad(loss)))(A.sum(2), A, weights)
+    assert np.max(np.abs(found - expected) / np.abs(expected).max(1, keepdims=True)) < 1e-6
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_extreme_magnitudes_stay_finite(rng, dtype):
     top = np.log10(np.finfo(dtype).max) - 3

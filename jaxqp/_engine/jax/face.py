@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxqp._control import choose, repeat, times
-from jaxqp._engine.constants import CLOSE_ROWS_POWER, DIRECTIONS, FACE_PASSES, RETRIES, ULPS
+from jaxqp._engine.constants import DIRECTIONS, FACE_PASSES, RETRIES, ULPS
 from jaxqp._engine.jax.linear import refinement
 from jaxqp._engine.jax.linear.refinement import Factored, Kkt
 from jaxqp._engine.jax.scaling import Equilibrated, equilibrate, opaque
@@ -119,13 +119,15 @@ def _level(
 ) -> tuple[Factored, Array, Array]:
     """A level's matrix in scaled units, and the factors that take a right side there and the answer back."""
     Q, Q_unit, diagonal, C, rows, columns, _ = scaled
-    # The rounding of an independent row that is far smaller would drown the dependent ones, so its weight has a floor.
+    # The weight of an independent row does not matter, but the rounding of a light one would drown the dependent ones.
     lightest = smallest_positive(jnp.where(face.dependent, rows, 0))
-    of_least = jnp.where(face.hard, jnp.minimum((lightest / rows) ** 2, input_eps**CLOSE_ROWS_POWER), jnp.inf)
+    of_least = jnp.where(face.hard, jnp.minimum(lightest / rows, 1) ** 2, jnp.inf)
     E = jnp.where(least, of_least, jnp.where(face.live, face.compliance / rows * Q_unit / rows, jnp.inf))
     D = jnp.where(face.free, jnp.where(least, 0, face.diagonal * columns / Q_unit * columns), jnp.inf)
     kkt = Kkt(Q, jnp.where(least, 0, jnp.ones_like(Q_unit)), jnp.where(least, 0, diagonal), C, D, E, input_eps)
-    system = refinement.factor(kkt, kkt.typical_curvature(geometric_mean(1 / E, 1)), jnp.zeros_like(face.free), shift)
+    # The first level is sized by its lightest dependent row, since a heavy one would hide a pair of close rows.
+    stiffness = jnp.where(least, 1, kkt.typical_curvature(geometric_mean(1 / E, 1)))
+    system = refinement.factor(kkt, stiffness, jnp.zeros_like(face.free), shift)
     both_ways = join(columns / lightest, lightest / rows)
     inward, outward = join(columns / Q_unit, 1 / rows), join(columns, Q_unit / rows)
     return system, *choose(least, (both_ways, both_ways), (inward, outward))

@@ -20,6 +20,7 @@ from jaxqp._engine.constants import (
     EVEN,
     FAR,
     FARKAS_REACH,
+    FLOOR_FALL,
     NEGLIGIBLE,
     NOISE,
     TIGHT_POWER,
@@ -27,7 +28,7 @@ from jaxqp._engine.constants import (
 from jaxqp._engine.jax import barrier
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.state import DIRECT, FAILING, LEAST, SHIFTED, Candidate, Evaluation, Path, Phase
-from jaxqp._vectors import beyond, denoise, in_one_pass, join, largest, norm_bound, ratio, smallest_positive, sums
+from jaxqp._vectors import beyond, denoise, in_one_pass, join, largest, maxima, norm_bound, ratio, smallest_positive
 
 
 def first_phase(whole: Problem) -> Phase:
@@ -78,8 +79,12 @@ def after_least(whole: Problem, least: Problem, phase: Phase, found: Candidate, 
     passed_on = jnp.where(live, omega * sizes.mv(jnp.where(inside, at.slope_terms, 0)), 0)
     u = denoise(violation, noise * (at.row_terms + passed_on))
     doubt = jnp.where(found.grade < FAILING, 0, jnp.sqrt(2 * found.certificate.gap / whole.units.cost))
-    squares, miss, terms = sums(u * u / omega, at.y * violation, jnp.abs(at.y) * at.row_terms)
-    conflicting = (squares > (2 * doubt) ** 2) & (miss > noise * terms)
+    squares, miss, terms, known, greatest = in_one_pass(
+        sums=(u * u / omega, at.y * violation, jnp.abs(at.y) * at.row_terms),
+        maxima=(phase.u != 0, jnp.abs(omega * at.y)),
+    )
+    # A conflict that an earlier round has shown is there under any weights.
+    conflicting = (squares > (2 * doubt) ** 2) & ((miss > noise * terms) | known)
     if tol is not None:
         conflicting &= largest(jnp.abs(u) * whole.units.rows) > NEGLIGIBLE * tol
     u = jnp.where(conflicting, u, 0)
@@ -105,9 +110,11 @@ def after_least(whole: Problem, least: Problem, phase: Phase, found: Candidate, 
     force, doubt = jnp.where(conflicting, join(-pull, at.y), 0), jnp.where(conflicting, doubt * phase.floor, 0)
     shifted = Phase(jnp.int32(SHIFTED), low, high, shift_terms, phase.floor, u, force, doubt)
 
-    violated = jnp.abs(u) > whole.input_eps**COLUMN_POWER * largest(jnp.abs(omega * at.y))
-    lightest = smallest_positive(jnp.where(violated, whole.units.rows, 0))
-    return choose(lightest < phase.floor, phase._replace(floor=lightest), shifted)
+    slight = whole.input_eps**COLUMN_POWER * greatest + NOISE * whole.eps ** (1 + CLOSE_ROWS_POWER) * passed_on
+    overrated = jnp.where((jnp.abs(u) > slight) & (whole.units.rows < phase.floor), whole.units.rows, 0)
+    heaviest, per_lightest = maxima(overrated, ratio(jnp.sign(overrated), overrated))
+    again = phase._replace(floor=jnp.maximum(heaviest / FLOOR_FALL, 1 / per_lightest), u=u)
+    return choose(heaviest > 0, again, shifted)
 
 
 def _without_interior(least: Problem, path: Path, smooth: Array, low: Array, high: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ That shows whether a derivative can be trusted, and which rows depend on others.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp._engine.constants import DEPENDENT, DETERMINED
+from jaxqp._engine.constants import DEPENDENT, DETERMINED, FAR
 from jaxqp._engine.jax.linear.refinement import Answer, Factored
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.state import Candidate, Evaluation
@@ -29,7 +29,8 @@ def is_decided(p: Problem, best: Candidate) -> Array:
 
 def findings(p: Problem, system: Factored, answer: Answer, at: Evaluation) -> tuple[Array, Array]:
     """Whether the solve is exact, and the dependent rows. `at` is the evaluation at the solution v itself."""
-    dependent = answer.singular & p.hard & (jnp.abs(answer.left[p.n :]) > DEPENDENT * system.units[p.n :])
+    least = max(DEPENDENT, FAR * p.input_eps) * system.units[p.n :]
+    dependent = answer.singular & p.hard & (jnp.abs(answer.left[p.n :]) > least)
     size = jnp.abs(answer.v) * system.units
     of_Q, of_rows, total, multiplier, any_dependent = in_one_pass(
         sums=(jnp.abs(at.x) * at.curved, jnp.abs(at.y) * at.across, size), maxima=(size[p.n :], dependent)

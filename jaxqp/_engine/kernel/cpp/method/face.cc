@@ -30,7 +30,8 @@ struct Level {
     if (!any(lanes)) return;
     Space& space = scaled.matrices.space;
     const Index n = scaled.matrices.n, size = rhs.size;
-    Pack stiffness = kkt.typical_curvature(space, Pack{}), shift = spread(kUlps * kEps);
+    // The first level is sized by its lightest dependent row, since a heavy one would hide a pair of close rows.
+    Pack stiffness = where(kkt.curvature == 0, 1.0, kkt.typical_curvature(space, Pack{})), shift = spread(kUlps * kEps);
     if (any(stiffness == 0))
       stiffness = where(
           stiffness == 0,
@@ -76,14 +77,13 @@ Level best_level(const Group& group, const Equilibrated& scaled, Flags free, Fla
 Level least_level(const Equilibrated& scaled, Flags free, Flags hard, Flags dependent) {
   Space& space = scaled.matrices.space;
   const Index n = free.size, size = n + hard.size;
-  // The rounding of an independent row that is far smaller would drown the dependent ones, so its weight has a floor.
+  // The weight of an independent row does not matter, but the rounding of a light one would drown the dependent ones.
   const Pack lightest =
       space.smallest_positive(hard.size, [&](Index i) { return where(dependent[i], scaled.rows()[i], 0.0); });
-  const double most = scaled.input.power(kCloseRowsPower);
   const Vec both_ways =
       space.make(size, [&](Index k) { return k < n ? scaled.sizes[k] / lightest : lightest * scaled.per_size[k]; });
   const Vec diagonals = space.make(size, [&](Index k) {
-    return k < n ? where(free[k], 0.0, kInf) : where(hard[k - n], min(square(both_ways[k]), most), kInf);
+    return k < n ? where(free[k], 0.0, kInf) : where(hard[k - n], square(min(both_ways[k], 1.0)), kInf);
   });
   return {{Pack{}, space.zeros(n), diagonals}, both_ways, both_ways};
 }

@@ -93,8 +93,10 @@ inline void after_least(const Problem& whole, const Problem& least, const Barrie
   });
   const Pack doubt = where(s.best.grade < kFailing, 0.0, sqrt(2 * s.best.certificate.gap / whole.cost_unit));
   Mask conflicting = space.sum(m, [&](Index i) { return u[i] * u[i] / omega[i]; }) > square(2 * doubt);
-  conflicting &= space.sum(m, [&](Index i) { return at.y[i] * violation[i]; }) >
-                 noise * space.sum(m, [&](Index i) { return abs(at.y[i]) * at.row_terms[i]; });
+  const Pack miss = space.sum(m, [&](Index i) { return at.y[i] * violation[i]; });
+  // A conflict that an earlier round has shown is there under any weights.
+  conflicting &= (miss > noise * space.sum(m, [&](Index i) { return abs(at.y[i]) * at.row_terms[i]; })) |
+                 (space.magnitude(s.phase.u) > 0);
   if (tol.given)
     conflicting &= space.largest(m, [&](Index i) { return abs(u[i]) * whole.row_unit(i); }) > kNegligible * tol.value;
   const Mask moving = conflicting | ((doubt == 0) & spread_flag(!tol.given));
@@ -103,10 +105,16 @@ inline void after_least(const Problem& whole, const Problem& least, const Barrie
   // If a row that had too much weight is violated, LEAST runs again.
   const Pack slight =
       whole.input().power(kColumnPower) * space.largest(m, [&](Index i) { return abs(omega[i] * at.y[i]); });
-  const Pack lightest =
-      space.smallest_positive(m, [&](Index i) { return where(abs(u[i]) > slight, whole.row_unit(i), 0.0); });
-  const Mask again = lanes & (lightest < s.phase.floor);
-  update(again, s.phase.floor, lightest);
+  const double amplified = kNoise * std::pow(kEps, 1 + kCloseRowsPower);
+  const Vec overrated = space.make(m, [&](Index i) {
+    return where((abs(u[i]) > slight + amplified * passed_on[i]) & (whole.row_unit(i) < s.phase.floor),
+                 whole.row_unit(i), 0.0);
+  });
+  const Pack heaviest = space.magnitude(overrated);
+  const Mask again = lanes & (heaviest > 0);
+  update(again, s.phase.floor,
+         max(heaviest / kFloorFall, space.smallest_positive(m, [&](Index i) { return overrated[i]; })));
+  copy_where(again, s.phase.u, u);
   lanes &= ~again;
 
   const auto uncertain = [&](Index i) { return at.row_terms[i] + close * passed_on[i]; };

@@ -35,9 +35,10 @@ inline void findings(const Problem& p, const refinement::Factored& system, const
   const auto size = [&](Index k) { return v[k] * system.units[k]; };
   Mask determined = uncertain <= kDetermined * space.sum(p.size(), size);
   if (any(answer.singular)) {
+    const double least = std::max(kDependent, kFar * p.input().eps);
     const Mask dependent = space.any(p.m, [&](Index i) {
       const Mask own =
-          lanes & answer.singular & p.hard(i) & (abs(answer.left[p.n + i]) > kDependent * system.units[p.n + i]);
+          lanes & answer.singular & p.hard(i) & (abs(answer.left[p.n + i]) > least * system.units[p.n + i]);
       s.dependent[i] |= own;
       return own;
     });
