@@ -91,6 +91,13 @@ def test_a_close_row_beside_a_repeated_one(rng, repeat):
     assert solution.exact_derivative.mean() > 0.97
 
 
+def test_multipliers_that_drifted_hide_no_error(rng):
+    """A huge cost drives them along a repeated row, and a stiff Q turns their rounding into a large error in x."""
+    known = stack([awkward(rng, 8, np.float64, ["mask", "conflicting rows", "stiff"]) for _ in range(264)])
+    gradient, solution = jax.device_get(weighted_solver()(known.data, known.weights))
+    assert not np.any(mistakes(known, gradient, solution, 10)) and solution.success.mean() > 0.97
+
+
 def test_a_row_with_a_small_part_in_a_dependency(rng):
     """Row 3 is row 0 plus a little of row 1. A change in b is projected on the range of A, in the user's units."""
     count = 200

@@ -148,7 +148,7 @@ def turn(whole: Problem, tol: Array | None, s: State, settings: Settings) -> tup
         s,
         (stepped, _stepped(whole, p, s, path, due, failed, judged, settings)),
         (polished, _polished(p, s, solved, at, side, settled, judged, settings)),
-        (refined, s._replace(mode=jnp.int32(PROBE))),
+        (refined, _refined(p, s, solved, at, side, judged)),
         (done == PROBE, _probed(p, s, system, solved, at)),
         *[(done == OPEN, _opened(p, s, solved, side, settled, settings))] if settings.opening else [],
     )
@@ -333,11 +333,24 @@ def _polished(
         (s.steps >= settings.steps) | (path.stalls > STALLS), PROBE, jnp.where(path.age == 0, START, NEWTON)
     )
     # One more turn may meet a tol that was just missed, or find multipliers that do not cancel.
-    short = s.best.grade > PASSING
-    cancelling = (certify.cancellation(p, at) > FAR * p.input_eps) & (s.phase.name != LEAST)
+    short, cancelling = s.best.grade > PASSING, _cancels(p, s, at)
     mode = jnp.where(finished, jnp.where(short | cancelling, REFINE, PROBE), jnp.where(giving_up, fallback, POLISH))
     y, side = jnp.where(jnp.where(finished, ~short, inflated), 0, solved.y), jnp.where(finished, s.trial.side, side)
     return s._replace(mode=mode.astype(jnp.int32), path=path, trial=Trial(solved.x, y, side, tries))
+
+
+def _refined(p: Problem, s: State, solved: Pass, at: Evaluation, side: Array, judged: Judged) -> State:
+    """If the multipliers no longer cancel and the point no longer holds, their rounding had hidden its error."""
+    exposed = (s.best.grade == EXACT) & ~judged.finished & ~_cancels(p, s, at)
+    return s._replace(
+        mode=jnp.where(exposed, POLISH, jnp.int32(PROBE)),
+        trial=Trial(solved.x, solved.y, side, jnp.int32(POLISH_TRIES)),
+        best=s.best._replace(grade=jnp.where(exposed, PASSING, s.best.grade)),
+    )
+
+
+def _cancels(p: Problem, s: State, at: Evaluation) -> Array:
+    return (certify.cancellation(p, at) > FAR * p.input_eps) & (s.phase.name != LEAST)
 
 
 def _probed(p: Problem, s: State, system: Factored, solved: Pass, at: Evaluation) -> State:

@@ -197,13 +197,17 @@ class Loop {
     Mask passing = kNo;
     const Mask finished = judge(p, lanes, solved, &s.trial.side, settled, passing);
 
+    const Mask cancelling = (certify::cancellation(p, at_) > kFar * p.input().eps) & (s.phase.name != kLeast);
     if (refining) {
+      // If the multipliers no longer cancel and the point no longer holds, their rounding had hidden its error.
+      const Mask exposed = lanes & (s.best.grade == kExact) & ~finished & ~cancelling;
+      copy_where(exposed, s.trial.point, point), copy_where(exposed, s.trial.side, side);
+      update(exposed, s.trial.tries, spread(kPolishTries)), update(exposed, s.best.grade, spread(kPassing));
+      update(lanes, s.mode, where(exposed, code(kPolish), code(kProbe)));
       reusable_ = kNo;
-      update(lanes, s.mode, code(kProbe));
       return;
     }
     const Mask short_of_tol = s.best.grade > kPassing;
-    const Mask cancelling = (certify::cancellation(p, at_) > kFar * p.input().eps) & (s.phase.name != kLeast);
     s.trial.tries -= indicator(lanes);
     const Mask giving_up =
         (s.trial.tries == 0) | (settled & solved.answer.singular & (solved.as_one.rows > kNoise * p.input().eps));
