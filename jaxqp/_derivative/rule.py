@@ -59,7 +59,7 @@ def _rule(
     dx, dy = jax.jvp(set_directly, (here,), (moving,))[1]
     r = jax.jvp(on_face, (here,), (dict(zip(moving, tangents, strict=True)),))[1]
     # In reverse, the solve's first entry is NaN only if it was given one. This takes that to the alarms.
-    r = r._replace(least=r.least + jnp.pad(0 * sum(alarms)[None], (0, len(r.least) - 1)))
+    r = r._replace(least=r.least + jnp.pad(jnp.atleast_1d(0 * sum(alarms)), (0, len(r.least) - 1)))
     if data.smoothing is not None:
         slope = barriers(data, result, root).slopes[1]
         r = r._replace(best=r.best / join(jnp.ones_like(dx), jnp.where(slope > 0, slope, 1)))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -38,10 +39,10 @@ def deferred(function: Callable[..., Any], like: Any, *args: Any) -> Any:
 
 
 def _bind(function: Callable[..., Sequence[Array]], like: Sequence[Any], operands: Sequence[Any], x64: bool) -> Any:
-    def checked(*operands: Array) -> list[Array]:
+    def varied(*operands: Array) -> list[Array]:
         return varying(list(function(*operands)), operands)
 
-    work = _Work(checked, tuple(jax.ShapeDtypeStruct(result.shape, result.dtype) for result in like), x64)
+    work = _Work(varied, tuple(jax.ShapeDtypeStruct(result.shape, result.dtype) for result in like), x64)
     return _deferred.bind(*varying(operands, operands), work=work)
 
 
@@ -90,7 +91,7 @@ def _transposed(cotangents: Sequence[Any], *operands: Any, work: _Work) -> list[
 
     def transpose(*both: Array) -> Sequence[Array]:
         function = _restricted(work, dict(zip(known, both, strict=False)), outputs)
-        examples = varying([jax.numpy.zeros(kind.shape, kind.dtype) for kind in like], both)
+        examples = varying([jnp.zeros(kind.shape, kind.dtype) for kind in like], both)
         return jax.linear_transpose(function, *examples)(list(both[len(known) :]))
 
     found = iter(_bind(transpose, like, [*(operands[k] for k in known), *(cotangents[k] for k in outputs)], work.x64))

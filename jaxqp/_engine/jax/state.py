@@ -103,7 +103,7 @@ class Phase(NamedTuple):
     floor: Array
     """A row whose unit is below this counts in LEAST as if it were that large."""
     u: Array
-    """The least violation. Between two rounds of LEAST, it is that of the first."""
+    """The least violation. Between two rounds of LEAST, it is that of the earlier one."""
     force: Array
     """LEAST's multipliers, of the variables that it pins and then of the rows."""
     doubt: Array
