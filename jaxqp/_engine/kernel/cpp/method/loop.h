@@ -96,7 +96,8 @@ class Loop {
 
   // Sets the point and the sides of `at_` for the trial's face. Returns the lanes that have them.
   Mask solve_roughly(Mask lanes) {
-    const Mask tabulated = shortcut_.solve(s.trial.side, lanes, at_);
+    // The first face often ends the opening, and its factor has no inequality in it.
+    const Mask tabulated = shortcut_.solve(s.trial.side, lanes & (s.steps > 0), at_);
     if (all(tabulated | ~lanes)) return lanes;
     const Vec both = at_.all.first(2 * p_.size()), known = any(tabulated) ? space_.clone(both) : Vec{};
     lanes = factor_face(lanes & ~tabulated, s.trial.side, true);
