@@ -283,7 +283,10 @@ class Dense final : public DenseRows<T> {
   Tableau* tableau([[maybe_unused]] Pack compliance) override {
     if (!tableau_) return nullptr;
     if constexpr (kPerPack<T> == 1) {
-      const auto Q = [&](Index i, Index j) { return i == j ? diagonal_[i] : Q_.order > 0 ? Q_.at(i, j) : Pack{}; };
+      const auto Q = [&](Index i, Index j) {
+        if (i == j) return diagonal_[i];
+        return Q_.order > 0 ? Q_.at(i, j) : Pack{};
+      };
       if (!has_tableau_) tableau_->build(Q, [&](Index i, Index j) { return C_.at(i, j); }, compliance);
     }
     has_tableau_ = true;

@@ -40,7 +40,7 @@ class Tableau {
   // The solution under the equalities alone, in the form that `solve` takes. They have their sides in `limits`.
   [[nodiscard]] Vec unconstrained(Vec c, Vec limits) const {
     const Vec found = space_.zeros(size_);
-    add_rows(space_.make(size_, [&](Index k) { return k < n_ ? c[k] : is_equality(k) ? limits[k] : Pack{}; }), found);
+    add_rows(space_.make(first_inequality_, [&](Index k) { return k < n_ ? c[k] : limits[k]; }), found);
     return found;
   }
 
@@ -81,7 +81,6 @@ class Tableau {
   static Index whole_tiles(Index order) { return (order + kTileRows - 1) / kTileRows * kTileRows; }
 
   [[nodiscard]] Pack* row(Index i) const { return matrix_.row(i); }
-  [[nodiscard]] bool is_equality(Index k) const { return n_ <= k && k < first_inequality_; }
 
   // Gauss-Jordan elimination that keeps the matrix symmetric: the pivots' block becomes minus its inverse.
   void sweep(Index first, Index count) const {
@@ -137,7 +136,7 @@ class Tableau {
     const auto rows = space_.take<Pack*>(size_);
     const Vec kept = space_.take(size_);
     Index count = 0;
-    for (Index k = 0; k < size_; ++k)
+    for (Index k = 0; k < factors.size; ++k)
       rows[count] = row(k), kept[count] = factors[k], count += any(factors[k] != 0) ? 1 : 0;
     combine({rows.data, kept.data, count}, out);
   }
