@@ -33,6 +33,15 @@ def test_the_certificate_bounds_the_true_errors(rng, tol):
         assert solution.residual == pytest.approx(violation(case.data, solution.x), abs=1e-12)
 
 
+def test_a_far_bound_has_no_multiplier_when_tol_is_out_of_reach(rng):
+    """The rounding of a slope, times the distance to that bound, would open a duality gap."""
+    for _ in range(10):
+        data = {name: value for name, value in smooth(rng).items() if name not in ("lb", "ub")}
+        solution = jaxqp.solve(**data, lb=-1e6, ub=1e6, tol=1e-20)
+        assert solution.status == Status.INACCURATE and not solution.z_box.any()
+        assert_close(solution.x, piqp_solve(data)[0], 1e-8)
+
+
 def test_multipliers_are_stationary_when_rows_conflict(rng):
     for _ in range(30):
         data = planted(rng, 6, 2, 3, conflict=True).data

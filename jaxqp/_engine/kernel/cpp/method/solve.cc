@@ -90,13 +90,15 @@ void write_point(const Group& group, const Problem& data, const Problem& p, cons
   const Index n = p.n, variables = group.call.n, rows = group.call.m();
   const Vec multipliers = phases::lifted(p, phase, best.at), x = space.take(n), u = space.take(p.m),
             side = space.take(p.size());
-  const Mask on_face = (best.grade == kExact) & ~p.smooth();
   for (Index k = 0; k < p.size(); ++k) {
     const Mask closed = phase.low[k] == phase.high[k];
     Pack force = multipliers[k];
     if (k < n) {
       const Pack own = best.at.x[k];
-      force = where(closed | choose(on_face, force * best.side[k] > 0, p.downhill(k, own, -force) < kInf), force, 0.0);
+      // A slope that is only rounding makes no multiplier, which would count in the gap with its bound's distance.
+      const Mask real = p.smooth() | ((best.grade != kExact) & (abs(force) > kNoise * kEps * best.at.slope_terms[k]));
+      const Mask pressing = choose(real, p.downhill(k, own, -force) < kInf, force * best.side[k] > 0);
+      force = where(closed | pressing, force, 0.0);
       x[k] = where(own == p.low[k], data.low[k], where(own == p.high[k], data.high[k], own * p.scaled->sizes[k]));
       x[k] = clip(x[k], data.low[k], data.high[k]), multipliers[k] = force * (p.cost_unit * p.scaled->per_size[k]);
     } else {
