@@ -63,9 +63,9 @@ def when(flag: Any, work: Callable[[], T], otherwise: T, *, fixed: bool) -> T:
     if fixed or isinstance(flag, bool):
         return choose(flag, work(), otherwise)
     like = (flag, otherwise)
-    return lax.cond(
-        _anywhere(flag), lambda: varying(choose(flag, work(), otherwise), like), lambda: varying(otherwise, like)
-    )
+    # `vmap` batches a branch twice, and a `jit` remembers the first time.
+    worked = jax.jit(lambda: varying(choose(flag, work(), otherwise), like))
+    return lax.cond(_anywhere(flag), worked, lambda: varying(otherwise, like))
 
 
 def loop(going: Callable[[T], Array], body: Callable[[Array, T], T], carry: T, most: int, *, fixed: bool) -> T:

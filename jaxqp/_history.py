@@ -75,7 +75,7 @@ _Rows = tuple[Array, ...]
 
 
 def _long_steps(data: Data, tol: Array | None, settings: Settings, input_eps: float) -> tuple[_Rows, Array]:
-    _, whole, status = prepare(data, tol, jnp.array(True), input_eps)
+    *_, whole, status = prepare(data, tol, jnp.array(True), input_eps)
     units = whole.units
 
     def entry(x: Array, tau: Array, dual: Array, centrality: Array, step: Array) -> _Rows:
@@ -114,7 +114,7 @@ _LONG_STEPS = binding.Task(_long_steps, _shapes)
 
 
 def _short_steps(data: Data, tol: Array | None, settings: Settings) -> tuple[_Rows, Array]:
-    data, _, status = prepare(data, tol, jnp.array(True), float(jnp.finfo(data.c.dtype).eps))
+    data, *_, status = prepare(data, tol, jnp.array(True), float(jnp.finfo(data.c.dtype).eps))
     plan = schedule.schedule(box := as_box(data, settings), tol)
     box, start = schedule.begin(box, plan)
 

@@ -11,6 +11,8 @@ from jaxqp._sharding import varying
 
 _SHORT = 512
 """Vectors up to this length are reduced side by side. A longer one is worth a pass of its own, which is vectorised."""
+_LOGARITHM_BITS = 8
+"""The bits of a mantissa that count in a logarithm."""
 
 
 def join(*parts: Array) -> Array:
@@ -22,26 +24,30 @@ def largest(v: Array) -> Array:
     return jnp.max(v, initial=0)
 
 
-def in_one_pass(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: int | None = None) -> list[Array]:
-    """The sum of each of `sums`, and then the `largest` of each of `maxima`, from one reduction and so one kernel.
+def in_one_pass(
+    *, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = (), axis: int | None = None
+) -> list[Array]:
+    """The sums, the `largest` entries and the smallest ones, in that order, from one reduction and so one kernel.
 
-    They are vectors of any lengths, or arrays of one shape. With an `axis`, they are reduced along that alone.
+    The parts are vectors of any lengths, or arrays of one shape. With an `axis`, they are reduced along that alone.
     """
-    parts = [*sums, *maxima]
+    parts = [*sums, *maxima, *minima]
     length = max(part.size if axis is None else part.shape[axis] for part in parts)
     if length > _SHORT:
-        return [*(jnp.sum(v, axis) for v in sums), *(jnp.max(v, axis, initial=0) for v in maxima)]
-    zeros: list[Any] = [np.zeros((), part.dtype) for part in parts]
-    parts, zeros = varying((parts, zeros), parts)
+        extremes = [jnp.max(v, axis, initial=0) for v in maxima] + [jnp.min(v, axis, initial=jnp.inf) for v in minima]
+        return [jnp.sum(v, axis) for v in sums] + extremes
+    operations = [lax.add] * len(sums) + [lax.max] * len(maxima) + [lax.min] * len(minima)
+    neutral: list[Any] = [np.zeros((), v.dtype) for v in (*sums, *maxima)] + [v.dtype.type(np.inf) for v in minima]
+    parts, neutral = varying((parts, neutral), parts)
 
-    def padded(part: Array, zero: Array) -> Array:
-        return lax.pad(part, zero, [(0, length - len(part), 0)]) if part.size < length else part
+    def padded(part: Array, filler: Array) -> Array:
+        return lax.pad(part, filler, [(0, length - len(part), 0)]) if part.size < length else part
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
-        return [(lax.add if k < len(sums) else lax.max)(*pair) for k, pair in enumerate(zip(left, right, strict=True))]
+        return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
 
     axes = range(parts[0].ndim) if axis is None else [axis]
-    return lax.reduce(list(map(padded, parts, zeros)) if axis is None else parts, zeros, combine, axes)
+    return lax.reduce(list(map(padded, parts, neutral)) if axis is None else parts, neutral, combine, axes)
 
 
 def sums(*parts: Array) -> list[Array]:
@@ -52,9 +58,9 @@ def maxima(*parts: Array) -> list[Array]:
     return in_one_pass(maxima=parts)
 
 
-def smallest_positive(v: Array) -> Array:
-    """The smallest positive entry, or inf."""
-    return jnp.min(jnp.where(v > 0, v, jnp.inf), initial=jnp.inf)
+def positive(v: Array) -> Array:
+    """v with inf for each entry that is not positive, so that a minimum passes over it."""
+    return jnp.where(v > 0, v, jnp.inf)
 
 
 def count(flags: Array, like: Array) -> Array:
@@ -103,11 +109,22 @@ def power_of_two(size: Array) -> Array:
 
 
 def geometric_mean(v: Array, default: Array | float) -> Array:
-    """That of the positive, finite entries, to within 6%: the bits of a float are nearly its logarithm."""
-    usable, spare = (v > 0) & (v < jnp.inf), jnp.finfo(v.dtype).nmant - 8
-    total, number = sums(jnp.where(usable, _bits(v) >> spare, 0).astype(v.dtype), usable.astype(v.dtype))
-    mean = (total / jnp.maximum(number, 1)).astype(_bits(v).dtype)
-    return jnp.where(number > 0, lax.bitcast_convert_type(mean << spare, v.dtype), default)
+    """That of the positive, finite entries, to within 6%."""
+    total, number = sums(*logarithms(v))
+    return from_logarithms(total, number, default)
+
+
+def logarithms(v: Array) -> tuple[Array, Array]:
+    """The bits of each positive, finite entry, which are nearly its logarithm, and a 1 that counts it."""
+    usable, spare = (v > 0) & (v < jnp.inf), jnp.finfo(v.dtype).nmant - _LOGARITHM_BITS
+    return jnp.where(usable, _bits(v) >> spare, 0).astype(v.dtype), usable.astype(v.dtype)
+
+
+def from_logarithms(total: Array, number: Array, default: Array | float) -> Array:
+    """The geometric mean, from the sums of the two `logarithms`."""
+    mean = (total / jnp.maximum(number, 1)).astype(_bits(total).dtype)
+    spare = jnp.finfo(total.dtype).nmant - _LOGARITHM_BITS
+    return jnp.where(number > 0, lax.bitcast_convert_type(mean << spare, total.dtype), default)
 
 
 def irregular(length: int, dtype: Any) -> Array:

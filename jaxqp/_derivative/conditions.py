@@ -81,15 +81,12 @@ def face_of(data: Data, result: Result, root: Root, wanted: Array) -> Face:
     live = jnp.abs(result.side[n:]) == 1
     if data.smoothing is not None:
         diagonal, on_v, on_y = barriers(data, result, root).slopes
-        compliance = jnp.where(on_v > 0, 1 / jnp.where(on_v > 0, on_v, 1), 0) + _or_zero(compliance) + on_y
+        of_barriers = jnp.where(on_v > 0, 1 / jnp.where(on_v > 0, on_v, 1), 0) + on_y
+        compliance = of_barriers if compliance is None else of_barriers + compliance
         live |= on_v > 0
     free, live = wanted & (result.side[:n] == 0), wanted & live
     hard = live if compliance is None else live & (compliance == 0)
     return Face(data.Q, data.C, diagonal, compliance, free, live, hard, result.dependent)
-
-
-def _or_zero(value: Array | None) -> Any:
-    return 0 if value is None else value
 
 
 @jax.jit
@@ -104,7 +101,7 @@ def conditions(data: Data, result: Result, root: Root, face: Face) -> Levels:
 
 def product(face: Face, v: Levels) -> Levels:
     """The two levels' matrices times v."""
-    n = len(face.free)
+    n, face = len(face.free), face.with_zeros()
 
     def level(v: Array, live: Array, Q: Matrix | None, diagonal: Any, compliance: Any) -> Array:
         mask = join(face.free, live)
@@ -113,5 +110,5 @@ def product(face: Face, v: Levels) -> Levels:
         return jnp.where(mask, join(top, face.C.mv(dx) - compliance * dy), 0)
 
     du = jnp.where(join(jnp.zeros_like(face.free), face.hard), v.least, 0)
-    best = level(v.best, face.live, face.Q, _or_zero(face.diagonal), _or_zero(face.compliance))
+    best = level(v.best, face.live, face.Q, face.diagonal, face.compliance)
     return Levels(level(v.least, face.hard, None, 0, 1), best - du)

@@ -47,6 +47,8 @@ class Layout:
     """The place of each row. Those of the long rows follow the tiles'."""
     covered: Array
     """The consecutive blocks that each tile covers. They may run past either end."""
+    columns: Array
+    """The variable in each column of each tile. In a column without entries, it may be any."""
     offset: int | None = field(metadata={"static": True})
     """If each block has one tile, the first block that tile 0 covers. Then no sum has to be scattered."""
 
@@ -56,10 +58,6 @@ class Layout:
         if self.offset is not None:
             return window(parts, -self.offset - j, count)
         return jnp.zeros((count, *parts.shape[1:]), parts.dtype).at[self.covered[:, j]].add(parts, mode="drop")
-
-    def columns(self) -> Array:
-        """The variable in each column of each tile. In a column without entries, it may be any."""
-        return take(self.blocks.variables, self.covered).reshape(len(self.covered), -1)
 
 
 @register_dataclass
@@ -89,13 +87,13 @@ class Tiled(Explicit):
         return len(self.layout.places), len(self.layout.blocks.places)
 
     def mv(self, x: Array) -> Array:
-        return self._by_row(times(self.entries, take(x, self.layout.columns())), x)
+        return self._by_row(times(self.entries, take(x, self.layout.columns)), x)
 
     def rmv(self, y: Array) -> Array:
         return self._by_column(transpose_times(self.entries, take(y, self.layout.rows)), y)
 
     def with_terms(self, v: Array, *, transpose: bool = False) -> tuple[Array, Array]:
-        gathered = take(v, self.layout.rows if transpose else self.layout.columns())
+        gathered = take(v, self.layout.rows if transpose else self.layout.columns)
         found = summed_terms(self.entries, gathered, transpose=transpose)
         if found is None:
             return two_products(self, v, transpose=transpose)
@@ -136,7 +134,7 @@ class Tiled(Explicit):
         return self.layout.blocks.scatter(jnp.diagonal(self.entries, before * width, 1, 2))
 
     def scaled(self, rows: Array, columns: Array) -> Tiled:
-        tiles = self.entries * take(rows, self.layout.rows)[:, :, None] * take(columns, self.layout.columns())[:, None]
+        tiles = self.entries * take(rows, self.layout.rows)[:, :, None] * take(columns, self.layout.columns)[:, None]
         return Tiled(tiles, self.long * take(rows, self.layout.long_rows)[:, None] * columns[None], self.layout)
 
     def canonical(self, *, symmetric: bool = False) -> Tiled:

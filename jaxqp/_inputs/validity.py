@@ -1,5 +1,6 @@
 """Find mistakes in the values, and replace them with harmless ones."""
 
+import functools
 from typing import TypeVar
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqp._inputs.data import Data
-from jaxqp._vectors import is_finite, is_float
+from jaxqp._vectors import is_finite, is_float, maxima
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ def is_valid(data: Data, tol: Array | None) -> Array:
     checks += [(v >= 0) & (v < jnp.inf) for v in (data.softness, data.smoothing) if v is not None]
     checks += [] if data.penalty is None else [data.penalty >= 0]
     checks += [] if tol is None else [tol > 0]
-    return jnp.all(jnp.stack([jnp.all(check) for check in checks]))
+    return ~functools.reduce(jnp.logical_or, maxima(*(~check.ravel() for check in checks)))
 
 
 def finite(tree: T) -> T:

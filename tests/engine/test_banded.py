@@ -20,6 +20,7 @@ from jaxqp._engine.constants import LONGEST_CHAIN
 from jaxqp._engine.jax.convexity import is_convex
 from jaxqp._engine.jax.linear import backends, krylov, layouts, ordering, tridiagonal
 from jaxqp._engine.jax.linear.system import System
+from jaxqp._engine.jax.scaling import equilibrate
 from jaxqp._inputs.matrices import Dense, Diagonal, Rows
 from jaxqp._inputs.sparse import Positions, Sparse
 from jaxqp.cvxpy import Layer
@@ -250,7 +251,8 @@ def test_slight_negative_curvature_is_found():
     def laplacian(middle):
         return stored(sp.diags_array([-1.0, middle, -1.0], offsets=[-1, 0, 1], shape=(2000, 2000)))
 
-    test = jax.jit(is_convex)
+    none = Dense(np.zeros((0, 2000)))
+    test = jax.jit(lambda Q: is_convex(equilibrate(Q, Rows(none, none))))
     assert test(laplacian(2.0)) and not test(laplacian(1.9997))
 
 

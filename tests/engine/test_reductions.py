@@ -17,6 +17,13 @@ def test_vectors_of_any_lengths_are_reduced_each_by_itself(rng, lengths):
     np.testing.assert_allclose(found, [*map(np.sum, parts[:2]), *(part.max(initial=0) for part in parts[2:])])
 
 
+@pytest.mark.parametrize("lengths", [(3, 3), (2, 7), (5, 0), (600, 4)])
+def test_a_minimum_passes_over_the_padding(rng, lengths):
+    summed, positive = (rng.uniform(1, 2, length) for length in lengths)
+    found = in_one_pass(sums=[jnp.asarray(summed)], minima=[jnp.asarray(positive)])
+    np.testing.assert_allclose(found, [summed.sum(), positive.min(initial=np.inf)])
+
+
 def test_a_nan_shows_in_its_own_result_alone():
     good, bad = jnp.array([1.0, 2.0]), jnp.array([1.0, jnp.nan, 3.0])
     np.testing.assert_array_equal(in_one_pass(sums=(good, bad), maxima=(bad, good)), [3, np.nan, np.nan, 2])

@@ -11,6 +11,7 @@ exist (an infinite limit, or two equal ones) keeps s = 1 and z = 0.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqp._engine.jax.problem import Problem
@@ -33,7 +34,7 @@ def existing(p: Problem) -> Array:
 
 def sides(change: Array) -> Array:
     """What a change in each quantity does to its two slacks."""
-    return jnp.stack([change, -change])
+    return change[None] * np.array([[1], [-1]], change.dtype)
 
 
 def gather(p: Problem, x: Array, v: Array, y: Array) -> Array:
@@ -47,8 +48,7 @@ def scatter(p: Problem, columns: Array) -> tuple[Array, Array, Array]:
 
 
 def slacks(p: Problem, quantities: Array) -> Array:
-    low, high = limits(p)
-    return jnp.stack([quantities - low, high - quantities])
+    return sides(quantities) - sides(jnp.ones_like(quantities)) * limits(p)
 
 
 def multipliers(p: Problem, z: Array) -> tuple[Array, Array, Array]:
@@ -60,9 +60,10 @@ def quantities_at(p: Problem, at: Evaluation, z: Array) -> Array:
     return gather(p, at.x, at.position - multipliers(p, z)[2], at.y)
 
 
-def mean_product(p: Problem, s: Array, z: Array) -> Array:
+def mean_product(p: Problem, s: Array, z: Array) -> tuple[Array, Array]:
+    """τ, and the sum of the products."""
     total, number = sums(s * z, existing(p).astype(s.dtype))
-    return total / jnp.maximum(number, 1)
+    return total / jnp.maximum(number, 1), total
 
 
 def assemble(p: Problem, x: Array, y: Array, s: Array, z: Array) -> Iterate:

@@ -5,22 +5,19 @@ from jax import Array, lax
 
 from jaxqp._engine.constants import CONVEX_FLOOR, CONVEX_MARGIN, DEFINITE
 from jaxqp._engine.jax.linear import banded, cholesky, layouts
+from jaxqp._engine.jax.scaling import Equilibrated
 from jaxqp._inputs.matrices import Dense, Diagonal, Matrix
 from jaxqp._inputs.operator import probe
 from jaxqp._inputs.tiled import Tiled
 from jaxqp._sharding import varying
-from jaxqp._vectors import largest, power_of_two
 
 _LANCZOS_STEPS = 60
 
 
-def is_convex(Q: Matrix, *, strictly: bool = False) -> Array:
+def is_convex(scaled: Equilibrated, *, strictly: bool = False) -> Array:
     """`strictly` asks whether Q is clearly definite, which only a factorisation can show."""
-    Q = layouts.working_hessian(Q)
-    factors = jnp.full(Q.shape[0], 1 / power_of_two(Q.size()))
-    Q = Q.scaled(factors, jnp.ones_like(factors))
-    diagonal = jnp.abs(Q.diagonal())
-    margin = CONVEX_MARGIN * diagonal + CONVEX_FLOOR * largest(diagonal) + jnp.finfo(diagonal.dtype).eps ** 2
+    Q, diagonal, info = layouts.working_hessian(scaled.Q), scaled.diagonal, jnp.finfo(scaled.diagonal.dtype)
+    margin = CONVEX_MARGIN * diagonal + CONVEX_FLOOR * scaled.unscaled * scaled.columns**2 + info.tiny / info.eps**2
     margin = -DEFINITE * diagonal if strictly else margin
     if isinstance(Q, Diagonal):
         return jnp.all(Q.entries > -margin)

@@ -27,7 +27,7 @@ from jaxqp._engine.jax.scaling import Equilibrated, equilibrate, opaque
 from jaxqp._inputs.matrices import Matrix, Rows
 from jaxqp._inputs.validity import finite
 from jaxqp._sharding import varying
-from jaxqp._vectors import clamp, geometric_mean, in_one_pass, join, smallest_positive
+from jaxqp._vectors import clamp, geometric_mean, in_one_pass, join
 
 _LEAST, _BEST, _DONE = range(3)
 """The turns of a solve. The transpose takes the first two in the other order."""
@@ -47,6 +47,10 @@ class Face(NamedTuple):
     """The live rows that have no compliance."""
     dependent: Array
     """It counts only in the hard rows."""
+
+    def with_zeros(self) -> "Face":
+        diagonal, compliance = (0 if part is None else part for part in (self.diagonal, self.compliance))
+        return self._replace(diagonal=diagonal, compliance=compliance)
 
 
 class Levels(NamedTuple):
@@ -75,14 +79,16 @@ def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool, i
     rows = np.arange(len(rhs.best)) >= n
     # A hard row that no free variable enters is an equation of its own, −du = rhs, and its size concerns no other row.
     alone = face.hard & (scaled.C.absolute().mv(face.free.astype(stacked.dtype)) == 0)
-    diagonal, compliance = (0 if part is None else part for part in (face.diagonal, face.compliance))
     live, hard = face.live & ~alone, face.hard & ~alone
-    face = Face(face.Q, face.C, diagonal, compliance, face.free, live, hard, face.dependent & hard)
-    both = jnp.any(face.dependent)
+    face = face.with_zeros()._replace(live=live, hard=hard, dependent=face.dependent & hard)
+    poisoned, lightest = in_one_pass(
+        maxima=[(kept & jnp.isnan(stacked)).ravel()], minima=[jnp.where(face.dependent, scaled.rows, jnp.inf)]
+    )
+    both = lightest < jnp.inf
 
     def turn(_: Array, s: _State) -> _State:
         found, least = s.found, s.stage == _LEAST
-        system, inward, outward = _level(scaled, face, least, s.shift, input_eps)
+        system, inward, outward = _level(scaled, face, lightest, least, s.shift, input_eps)
         coupled = jnp.where(rows & (least == transpose), jnp.where(least, found.best, found.least), 0)
         b = (jnp.where(least, rhs.least, rhs.best) + coupled) * inward
         v = clamp(_solve_level(system, b, s.stage != _DONE, fixed=fixed) * outward)
@@ -96,7 +102,7 @@ def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool, i
     least = jnp.where(join(jnp.zeros_like(face.free), alone), clamp(-rhs.least), found.least)
     best = jnp.where(~rows & _stays(face, scaled.diagonal, rhs, transpose=transpose), 0, found.best)
     shown = kept | (np.arange(stacked.size).reshape(stacked.shape) == 0)
-    return jnp.where(shown & jnp.any(kept & jnp.isnan(stacked)), jnp.nan, jnp.stack([least, best]))
+    return jnp.where(shown & poisoned, jnp.nan, jnp.stack([least, best]))
 
 
 def _stays(face: Face, diagonal: Array, rhs: Levels, *, transpose: bool) -> Array:
@@ -115,12 +121,14 @@ def _stays(face: Face, diagonal: Array, rhs: Levels, *, transpose: bool) -> Arra
 
 
 def _level(
-    scaled: Equilibrated, face: Face, least: Array, shift: Array, input_eps: float
+    scaled: Equilibrated, face: Face, lightest: Array, least: Array, shift: Array, input_eps: float
 ) -> tuple[Factored, Array, Array]:
-    """A level's matrix in scaled units, and the factors that take a right side there and the answer back."""
-    Q, Q_unit, diagonal, C, rows, columns, _ = scaled
+    """A level's matrix in scaled units, and the factors that take a right side there and the answer back.
+
+    `lightest` is the least unit of a dependent row.
+    """
+    Q, Q_unit, diagonal, *_, C, rows, columns, _ = scaled
     # The weight of an independent row does not matter, but the rounding of a light one would drown the dependent ones.
-    lightest = smallest_positive(jnp.where(face.dependent, rows, 0))
     of_least = jnp.where(face.hard, jnp.minimum(lightest / rows, 1) ** 2, jnp.inf)
     E = jnp.where(least, of_least, jnp.where(face.live, face.compliance / rows * Q_unit / rows, jnp.inf))
     D = jnp.where(face.free, jnp.where(least, 0, face.diagonal * columns / Q_unit * columns), jnp.inf)

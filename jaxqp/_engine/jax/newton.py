@@ -105,7 +105,7 @@ def direction(p: Problem, path: Path, aim: Aim, v: Array, predictor: Direction, 
     primal, dual = (1 / jnp.maximum(rate, p.eps) for rate in maxima(*_by_kind(p, -ds / s, -ratio(dz, z))))
     d, end = Iterate(dx, dy, ds, dz), 0 if p.smoothing is None else p.smoothing
     _, _, s, z = _along(p, path.iterate, d, (jnp.minimum(primal, 1), jnp.minimum(dual, 1)))
-    reduction = ratio(barrier.mean_product(p, s, z) - end, path.tau - end)
+    reduction = ratio(barrier.mean_product(p, s, z)[0] - end, path.tau - end)
     return Direction(d, (primal, dual), jnp.where(second, predictor.reduction, jnp.clip(reduction, 0, 1)))
 
 
@@ -125,7 +125,7 @@ def moved(p: Problem, path: Path, direction: Direction, steps: tuple[Array, Arra
 def advance(p: Problem, path: Path, iterate: Iterate, step: Array, at: Evaluation) -> tuple[Path, Array]:
     """The path after a step to `iterate`, and whether a polish is due there."""
     (_, _, old_s, old_z), (x, _, s, z) = path.iterate, iterate
-    tau, products = barrier.mean_product(p, s, z), jnp.sum(s * z)
+    tau, products = barrier.mean_product(p, s, z)
     # A slack that falls faster than its multiplier is heading for zero. Only a step that lowers τ can tell.
     telling = tau < path.tau / 2
     active = jnp.where(telling, barrier.existing(p) & (s / old_s < z / old_z), path.active)
@@ -146,8 +146,8 @@ def advance(p: Problem, path: Path, iterate: Iterate, step: Array, at: Evaluatio
 
 
 def _weights(p: Problem, iterate: Iterate) -> tuple[Array, Array, Array]:
-    lower, upper = iterate.z / iterate.s
-    return barrier.scatter(p, lower + upper)
+    _, _, s, z = iterate
+    return barrier.scatter(p, z[0] / s[0] + z[1] / s[1])
 
 
 def _excess(p: Problem, path: Path) -> Array:

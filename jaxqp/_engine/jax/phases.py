@@ -28,7 +28,7 @@ from jaxqp._engine.constants import (
 from jaxqp._engine.jax import barrier
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.state import DIRECT, FAILING, LEAST, SHIFTED, Candidate, Evaluation, Path, Phase
-from jaxqp._vectors import beyond, denoise, in_one_pass, join, largest, maxima, norm_bound, ratio, smallest_positive
+from jaxqp._vectors import beyond, denoise, in_one_pass, join, largest, norm_bound, positive, ratio
 
 
 def first_phase(whole: Problem) -> Phase:
@@ -37,7 +37,8 @@ def first_phase(whole: Problem) -> Phase:
     The weight of a row that ends up holding does not matter, and `after_least` corrects that of the others.
     """
     sizes, none = jnp.where(whole.hard, whole.units.rows, 0), jnp.zeros_like(whole.softness)
-    floor = jnp.maximum(largest(sizes) / EVEN, jnp.minimum(smallest_positive(sizes), largest(sizes)))
+    most, least = in_one_pass(maxima=[sizes], minima=[positive(sizes)])
+    floor = jnp.maximum(most / EVEN, jnp.minimum(least, most))
     return Phase(jnp.int32(DIRECT), whole.low, whole.high, none, floor, none, jnp.zeros_like(whole.low), 0 * floor)
 
 
@@ -79,9 +80,9 @@ def after_least(whole: Problem, least: Problem, phase: Phase, found: Candidate, 
     passed_on = jnp.where(live, omega * sizes.mv(jnp.where(inside, at.slope_terms, 0)), 0)
     u = denoise(violation, noise * (at.row_terms + passed_on))
     doubt = jnp.where(found.grade < FAILING, 0, jnp.sqrt(2 * found.certificate.gap / whole.units.cost))
-    squares, miss, terms, known, greatest = in_one_pass(
+    squares, miss, terms, known, greatest, moved_terms = in_one_pass(
         sums=(u * u / omega, at.y * violation, jnp.abs(at.y) * at.row_terms),
-        maxima=(phase.u != 0, jnp.abs(omega * at.y)),
+        maxima=(phase.u != 0, jnp.abs(omega * at.y), jnp.where(u != 0, at.row_terms, 0)),
     )
     # A conflict that an earlier round has shown is there under any weights.
     conflicting = (squares > (2 * doubt) ** 2) & ((miss > noise * terms) | known)
@@ -106,14 +107,14 @@ def after_least(whole: Problem, least: Problem, phase: Phase, found: Candidate, 
         low, high = _without_interior(least, path, whole.smooth, low, high)
     # A moved limit may be only rounding, which passes on to the rows that have no limit but zero to judge by.
     affected = (u != 0) | (whole.lower == 0) | (whole.upper == 0)
-    shift_terms = jnp.where(affected, largest(jnp.where(u != 0, at.row_terms, 0)), 0)
+    shift_terms = jnp.where(affected & conflicting, moved_terms, 0)
     force, doubt = jnp.where(conflicting, join(-pull, at.y), 0), jnp.where(conflicting, doubt * phase.floor, 0)
     shifted = Phase(jnp.int32(SHIFTED), low, high, shift_terms, phase.floor, u, force, doubt)
 
     slight = whole.input_eps**COLUMN_POWER * greatest + NOISE * whole.eps ** (1 + CLOSE_ROWS_POWER) * passed_on
     overrated = jnp.where((jnp.abs(u) > slight) & (whole.units.rows < phase.floor), whole.units.rows, 0)
-    heaviest, per_lightest = maxima(overrated, ratio(jnp.sign(overrated), overrated))
-    again = phase._replace(floor=jnp.maximum(heaviest / FLOOR_FALL, 1 / per_lightest), u=u)
+    heaviest, lightest = in_one_pass(maxima=[overrated], minima=[positive(overrated)])
+    again = phase._replace(floor=jnp.maximum(heaviest / FLOOR_FALL, lightest), u=u)
     return choose(heaviest > 0, again, shifted)
 
 

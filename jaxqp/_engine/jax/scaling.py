@@ -16,7 +16,20 @@ from jaxqp._engine.jax.problem import Problem, Units
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.matrices import Matrix, Rows
 from jaxqp._sharding import varying
-from jaxqp._vectors import clamp, geometric_mean, join, largest, power_of_two, ratio, smallest_positive
+from jaxqp._vectors import (
+    clamp,
+    from_logarithms,
+    geometric_mean,
+    in_one_pass,
+    join,
+    largest,
+    logarithms,
+    maxima,
+    positive,
+    power_of_two,
+    ratio,
+    sums,
+)
 
 
 class Equilibrated(NamedTuple):
@@ -25,6 +38,10 @@ class Equilibrated(NamedTuple):
     Q: Matrix
     Q_unit: Array
     diagonal: Array
+    steepest: Array
+    """The largest entry of Q's diagonal."""
+    unscaled: Array
+    """The same before the columns were scaled."""
     C: Rows
     rows: Array
     columns: Array
@@ -44,12 +61,14 @@ def equilibrate(Q: Matrix, C: Rows) -> Equilibrated:
     Q, C = layouts.working_forms(Q, C)
     diagonal = jnp.abs(Q.diagonal())
     columns = _column_scales(diagonal, C)
-    Q_unit = power_of_two(largest(diagonal * columns * columns))
+    steepest, unscaled = maxima(diagonal * columns * columns, diagonal)
+    Q_unit = power_of_two(steepest)
     rough = power_of_two(C.absolute().mv(columns))
     norms = rough * jnp.sqrt(C.scaled(1 / rough, columns).squared().mv(jnp.ones_like(columns)))
     rows = power_of_two(2**0.5 * jnp.where(norms > 0, norms, largest(norms)))
     Q, diagonal = Q.scaled(columns / Q_unit, columns), diagonal * (columns / Q_unit) * columns
-    return Equilibrated(Q, Q_unit, diagonal, C.scaled(1 / rows, columns), rows, columns, norms == 0)
+    C = C.scaled(1 / rows, columns)
+    return Equilibrated(Q, Q_unit, diagonal, steepest / Q_unit, unscaled / Q_unit, C, rows, columns, norms == 0)
 
 
 def _column_scales(diagonal: Array, C: Rows) -> Array:
@@ -69,7 +88,8 @@ def _column_scales(diagonal: Array, C: Rows) -> Array:
         of_rows = sizes.rmv(ratio(lengths, sizes.mv(before))) / jnp.maximum(entries, 1)
         # The cost's unit is free, so it follows the rows. Otherwise it would hold its variables apart from the rest.
         shared = jnp.where(sources == 2, before, 0)
-        size = of_rows + root * jnp.where(jnp.any(sources == 2), jnp.sum(of_rows * shared) / jnp.sum(root * shared), 1)
+        by_rows, by_cost = sums(of_rows * shared, root * shared)
+        size = of_rows + root * jnp.where(by_cost > 0, by_rows / by_cost, 1)
         scales = jnp.where(going, jnp.where(size > 0, jnp.clip(sources / size, 1 / limit, limit), 1), before)
         return jnp.any((scales > SETTLED * before) | (before > SETTLED * scales)), scales
 
@@ -77,20 +97,24 @@ def _column_scales(diagonal: Array, C: Rows) -> Array:
     return power_of_two(2**0.5 * loop(lambda carry: carry[0], sweep, first, SWEEPS, fixed=True)[1])
 
 
-def normalise(data: Data, input_eps: float) -> Problem:
-    Q, Q_unit, diagonal, C, rows, columns, empty = equilibrate(data.Q, data.C)
+def normalise(data: Data, scaled: Equilibrated, input_eps: float) -> Problem:
+    Q, Q_unit, diagonal, steepest, _, C, rows, columns, empty = scaled
     info, c, sizes = jnp.finfo(data.c.dtype), clamp(data.c * columns), join(columns, rows)
-    costs = join(jnp.abs(c), (Q_unit * largest(diagonal))[None])
-    cost = jnp.clip(1, jnp.minimum(smallest_positive(costs), largest(costs)), largest(costs))
+    total, number, most, least, lowest = in_one_pass(
+        sums=logarithms(diagonal),
+        maxima=[jnp.abs(c)],
+        minima=(positive(jnp.abs(c)), jnp.where(data.lb == data.ub, jnp.inf, jnp.abs(c))),
+    )
+    most, least = jnp.maximum(most, Q_unit * steepest), jnp.minimum(least, positive(Q_unit * steepest))
     # The steps clip huge entries of c, which must not be all of them.
-    lowest = jnp.minimum(jnp.min(jnp.where(data.lb == data.ub, jnp.inf, jnp.abs(c))), largest(costs))
-    in_range = jnp.maximum(largest(costs) / (info.eps * info.max), lowest / (info.eps * float(info.max) ** RANGE_POWER))
-    cost = power_of_two(jnp.maximum(cost, in_range))
+    lowest = jnp.minimum(lowest, most) / (info.eps * float(info.max) ** RANGE_POWER)
+    in_range = jnp.maximum(most / (info.eps * info.max), lowest)
+    cost = power_of_two(jnp.maximum(jnp.clip(1, jnp.minimum(least, most), most), in_range))
     return Problem(
         Q=Q,
         curvature=Q_unit / cost,
         diagonal=diagonal * (Q_unit / cost),
-        stiffness=geometric_mean(diagonal, 0) * (Q_unit / cost),
+        stiffness=from_logarithms(total, number, 0) * (Q_unit / cost),
         c=c / cost,
         C=C,
         low=join(data.lb, data.lower) / sizes,

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp._certificate import Certificate
+from jaxqp._engine.constants import NOISE
 from jaxqp._engine.jax import barrier, certify, loop, phases
 from jaxqp._engine.jax.convexity import is_convex
 from jaxqp._engine.jax.problem import Problem
-from jaxqp._engine.jax.scaling import normalise, opaque
+from jaxqp._engine.jax.scaling import Equilibrated, equilibrate, normalise, opaque
 from jaxqp._engine.jax.state import ABSENT, EXACT, LEAST, PASSING, State
 from jaxqp._engine.result import LOWER, UPPER, Result, Root
 from jaxqp._inputs.data import Data
@@ -23,23 +24,24 @@ from jaxqp._status import Reason, Status
 from jaxqp._vectors import clamp, is_finite, join, norm
 
 
-def prepare(data: Data, tol: Array | None, valid: Array, input_eps: float) -> tuple[Data, Problem, Array]:
-    """Clean data, the scaled problem, and a status that is `INACCURATE` if there is work to do."""
+def prepare(data: Data, tol: Array | None, valid: Array, input_eps: float) -> tuple[Data, Equilibrated, Problem, Array]:
+    """Clean data, its scaled matrices, the scaled problem, and a status that is `INACCURATE` if there is work to do."""
     # Without this, XLA would run the set-up of constant data while it compiles, and far more slowly.
     (Q, C), (c, rest) = opaque(data.Q, data.C), lax.optimization_barrier(varying((data.c, data[3:]), data))
     data = varying(Data(Q, c, C, *rest), (data, tol, valid))
     valid, data = valid & is_valid(data, tol), clean(data)
-    status = jnp.where(is_convex(data.Q), jnp.int32(Status.INACCURATE), Status.NOT_CONVEX.value)
-    return data, normalise(data, input_eps), jnp.where(valid, status, Status.INVALID_INPUT.value)
+    scaled = equilibrate(data.Q, data.C)
+    status = jnp.where(is_convex(scaled), jnp.int32(Status.INACCURATE), Status.NOT_CONVEX.value)
+    return data, scaled, normalise(data, scaled, input_eps), jnp.where(valid, status, Status.INVALID_INPUT.value)
 
 
 @functools.partial(jax.jit, static_argnames=("settings", "input_eps"))
 def solve(
     data: Data, tol: Array | None, guess: Guess | None, valid: Array, settings: Settings, input_eps: float
 ) -> Result:
-    data, problem, status = prepare(varying(data, guess), tol, valid, input_eps)
+    data, scaled, problem, status = prepare(varying(data, guess), tol, valid, input_eps)
     wanted = status == Status.INACCURATE.value
-    opens = is_convex(data.Q, strictly=True) if settings.opening else None
+    opens = is_convex(scaled, strictly=True) if settings.opening else None
     state = loop.run(
         problem, tol, loop.first_state(problem, _scaled(guess, problem), wanted, opens, settings), settings
     )
@@ -86,8 +88,9 @@ def _point(data: Data, p: Problem, state: State) -> tuple[Root, Array, Array, Ar
     best, phase, units, n = state.best, state.phase, p.units, p.n
     multipliers, closed = phases.lifted(p, phase, best.at), phase.low == phase.high
     z_box, y = multipliers[:n], multipliers[n:]
-    on_face = (best.grade == EXACT) & ~p.smooth
-    pressing = jnp.where(on_face, z_box * best.side[:n] > 0, p.downhill(best.at.x, -z_box) < jnp.inf)
+    # A slope that is only rounding makes no multiplier, which would count in the gap with its bound's distance.
+    real = p.smooth | ((best.grade != EXACT) & (jnp.abs(z_box) > NOISE * p.eps * best.at.slope_terms))
+    pressing = jnp.where(real, p.downhill(best.at.x, -z_box) < jnp.inf, z_box * best.side[:n] > 0)
     z_box = jnp.where(closed[:n] | pressing, z_box, 0)
 
     # Where the last phase had equal limits, the user's limit that holds. Of two equal ones, that which is pressed on.

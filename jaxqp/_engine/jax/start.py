@@ -7,7 +7,18 @@ from jaxqp._engine.constants import CONSTANT_POWER, FAR, START_WEIGHT
 from jaxqp._engine.jax import barrier
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.state import Evaluation, Iterate, Path, Scale
-from jaxqp._vectors import beyond, denoise, geometric_mean, is_finite, join, largest, smallest_positive
+from jaxqp._vectors import (
+    beyond,
+    denoise,
+    from_logarithms,
+    in_one_pass,
+    is_finite,
+    join,
+    logarithms,
+    maxima,
+    positive,
+    sums,
+)
 
 
 def stiffness(p: Problem) -> Array:
@@ -36,7 +47,8 @@ def cold(p: Problem, at: Evaluation, descent: Array, y: Array, Cy: Array) -> tup
     violation = jnp.abs(beyond(at.position, p.lower, p.upper))
     pull = jnp.where(p.hard | (violation == 0), 0, jnp.minimum(p.cap, violation / p.softness))
     slopes = jnp.abs(at.slope + Cy) + p.eps**CONSTANT_POWER * jnp.abs(Cy) + p.diagonal * depth[: p.n]
-    tau = (jnp.sum(slopes * depth[: p.n]) + jnp.sum(pull) * length) / p.n
+    of_cost, of_rows = sums(slopes * depth[: p.n], pull)
+    tau = (of_cost + of_rows * length) / p.n
     tau = jnp.where(tau > 0, tau, length * length * stiffness(p))
     tau = tau if p.smoothing is None else jnp.maximum(tau, p.smoothing)
 
@@ -57,16 +69,18 @@ def first_path(iterate: Iterate, tau: Array, length: Array) -> Path:
 def _length(p: Problem, x: Array, descent: Array, distances: Array) -> Array:
     """How far the rows or the cost move x. Too long costs a step or two, and too short makes the steps crawl."""
     room = jnp.maximum(p.downhill(x, -descent), 0)
-    drawn = largest(jnp.minimum(jnp.where(p.stiffness > 0, jnp.abs(descent), jnp.inf), room))
-    # A distance near eps, also in the user's units, is a zero that was computed.
-    rounding = FAR * p.input_eps * jnp.maximum(largest(jnp.abs(x)), 1)
-    real = denoise(jnp.abs(distances), rounding)
-    nearest = smallest_positive(real)
-    drawn = jnp.minimum(drawn, jnp.minimum(geometric_mean(real, jnp.inf), FAR * nearest))
-    needed, drawn = (
-        jnp.maximum(largest(jnp.abs(x - p.origin)), largest(-distances)),
-        jnp.where(drawn < jnp.inf, drawn, 0),
+    drawn, size, moved, crossed = maxima(
+        jnp.minimum(jnp.where(p.stiffness > 0, jnp.abs(descent), jnp.inf), room),
+        jnp.abs(x),
+        jnp.abs(x - p.origin),
+        -distances.ravel(),
     )
+    # A distance near eps, also in the user's units, is a zero that was computed.
+    rounding = FAR * p.input_eps * jnp.maximum(size, 1)
+    real = denoise(jnp.abs(distances), rounding)
+    total, number, nearest = in_one_pass(sums=logarithms(real), minima=[positive(real)])
+    drawn = jnp.minimum(drawn, jnp.minimum(from_logarithms(total, number, jnp.inf), FAR * nearest))
+    needed, drawn = jnp.maximum(moved, crossed), jnp.where(drawn < jnp.inf, drawn, 0)
     length = jnp.maximum(needed, drawn)
     return jnp.where(((drawn > 0) | (needed > rounding)) & (length < jnp.inf), length, jnp.minimum(nearest, 1))
 
@@ -75,7 +89,7 @@ def warm(p: Problem, x: Array, y: Array, z_box: Array) -> tuple[Scale, Path]:
     """An iterate with the guess's active set, whose products s·z are the smoothing's τ."""
     position = p.C.mv(x) - p.softness * y
     t = jnp.where(p.cap < jnp.inf, beyond(position, p.lower, p.upper), 0)
-    length, slope = (jnp.where(size > 0, size, 1) for size in (largest(jnp.abs(x)), largest(jnp.abs(join(y, z_box)))))
+    length, slope = (jnp.where(size > 0, size, 1) for size in maxima(jnp.abs(x), jnp.abs(join(y, z_box))))
     s = barrier.slacks(p, barrier.gather(p, x, position - t, y))
     z = jnp.maximum(-barrier.sides(barrier.gather(p, z_box, y, t)), 0)
     # Of a slack and its multiplier, the one that is smaller for its kind gives way.

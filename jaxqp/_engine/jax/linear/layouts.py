@@ -44,9 +44,9 @@ def working_forms(Q: Matrix, C: Rows) -> tuple[Matrix, Rows]:
 
 
 def working_hessian(Q: Matrix) -> Matrix:
-    """The same for a Q alone, which may be a band even if the rows make none."""
+    """A Q from `working_forms`, in tiles if it is a band by itself. It may be one even if the rows make none."""
     none = Dense(jnp.zeros((0, Q.shape[0])))
-    return working_forms(Q, Rows(none, none))[0]
+    return working_forms(Q, Rows(none, none))[0] if isinstance(Q, Sparse) else Q
 
 
 def _layouts(Q: Matrix, C: Rows) -> dict[str, Layout]:
@@ -82,7 +82,7 @@ def _analyse(n: int, full: bool, Q: _Pattern, A: _Pattern, G: _Pattern) -> dict[
     layouts = {}
     if Q.height:
         covered = np.arange(count)[:, None] + ([-1, 0, 1] if chained else [0])
-        layouts["Q"] = Layout(blocks, blocks.variables, _indices([]), blocks.places, _indices(covered), -int(chained))
+        layouts["Q"] = _layout(blocks, blocks.variables, [], blocks.places, covered, -int(chained))
     for name, rows in (("A", slice(0, first)), ("G", slice(first, m))):
         if rows.stop > rows.start:
             layouts[name] = _row_layout(blocks, start[rows], end[rows], long[rows])
@@ -112,7 +112,12 @@ def _row_layout(blocks: Blocks, start: np.ndarray, end: np.ndarray, long: np.nda
     places[long] = height * tiles.sum() + np.arange(long.sum())
     covered = np.repeat(np.arange(count), tiles)[:, None] + np.arange(1 + blocks.chained) + (offset or 0)
     rows = _inverse(places[short], short, len(covered), height, len(start))
-    return Layout(blocks, rows, _indices(np.flatnonzero(long)), _indices(places), _indices(covered), offset)
+    return _layout(blocks, rows, np.flatnonzero(long), places, covered, offset)
+
+
+def _layout(blocks: Blocks, rows: Any, long_rows: Any, places: Any, covered: np.ndarray, offset: int | None) -> Layout:
+    columns = np.take(blocks.variables, covered, axis=0, mode="clip").reshape(len(covered), -1)
+    return Layout(blocks, rows, _indices(long_rows), _indices(places), _indices(covered), _indices(columns), offset)
 
 
 def _ranks(groups: np.ndarray) -> np.ndarray:

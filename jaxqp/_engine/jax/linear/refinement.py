@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxqp._control import batch_first, choose, loop
 from jaxqp._engine.constants import (
@@ -26,10 +26,10 @@ from jaxqp._engine.constants import (
     WEAK_ROW,
 )
 from jaxqp._engine.jax.linear import backends
-from jaxqp._engine.jax.linear.small import contract
+from jaxqp._engine.jax.linear.small import contract, put
 from jaxqp._engine.jax.linear.system import Factor, System
 from jaxqp._inputs.matrices import Matrix, Rows, matmul
-from jaxqp._vectors import denoise, geometric_mean, in_one_pass, join, largest, power_of_two, ratio, sums
+from jaxqp._vectors import denoise, geometric_mean, in_one_pass, join, largest, maxima, power_of_two, ratio, sums
 
 
 class Kkt(NamedTuple):
@@ -132,12 +132,10 @@ def next_shift(shift: Array, sound: Array) -> Array:
 def solve(system: Factored, b: Array, allowed: Array, most: Array | int, *, fixed: bool) -> Answer:
     """Solve Kv = b in at most `most` directions. Each equation may miss by `allowed`, or by the rounding of b."""
     kkt, units = system.kkt, system.units
-    b = kkt.masked(*kkt.parts(b)) / units
-    size = power_of_two(largest(jnp.abs(b)))
-    b, allowed = b / size, allowed / units / size + jnp.finfo(b.dtype).eps
-
-    def is_met(residual: Array) -> Array:
-        return jnp.all(jnp.abs(residual) <= allowed)
+    b, allowed, eps = kkt.masked(*kkt.parts(b)) / units, allowed / units, jnp.finfo(b.dtype).eps
+    size, excess = maxima(jnp.abs(b), jnp.abs(b) - allowed)
+    size = power_of_two(size)
+    b, allowed, met = b / size, allowed / size + eps, excess / size <= eps
 
     def extend(k: Array, s: _Search) -> _Search:
         # An equation that holds is left alone, since its rounding would drown the smaller ones.
@@ -150,16 +148,15 @@ def solve(system: Factored, b: Array, allowed: Array, most: Array | int, *, fixe
         size, length, null = _measure(system, *new)
         null &= s.going & (k > 0)
         # An image that is only rounding would call for a step of any size.
-        real = (length < jnp.inf) & ((k == 0) | (length > jnp.finfo(b.dtype).eps * size))
-        slot = (k % MEMORY).astype(jnp.uint32)
+        real = (length < jnp.inf) & ((k == 0) | (length > eps * size))
         basis = tuple(
-            lax.dynamic_update_index_in_dim(rows, jnp.where((k > 0) & real, part / length, 0), slot, 0)
+            put(rows, k % MEMORY, jnp.where((k > 0) & real, part / length, 0))
             for rows, part in zip(s.basis, new, strict=True)
         )
         move, image = choose(k == 0, plain[:2], _projected(wanted, basis[:2]))
         usable = s.going & ~null & real
         v, residual = choose(usable, (s.v + move, s.residual - image), (s.v, s.residual))
-        met = is_met(residual)
+        met = jnp.all(jnp.abs(residual) <= allowed)
         return _Search(
             v,
             residual,
@@ -171,7 +168,7 @@ def solve(system: Factored, b: Array, allowed: Array, most: Array | int, *, fixe
             basis,
         )
 
-    zero, met, basis = jnp.zeros_like(b), is_met(b), (jnp.zeros((MEMORY, len(b)), b.dtype),) * 3
+    zero, basis = jnp.zeros_like(b), (jnp.zeros((MEMORY, len(b)), b.dtype),) * 3
     going = ~met & (most > 0) & system.factor.sound
     first = _Search(zero, b, zero, jnp.array(False), met, going, jnp.array(True), basis)
     last = loop(lambda s: s.going, extend, batch_first(first), DIRECTIONS, fixed=fixed)
