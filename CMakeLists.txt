@@ -43,6 +43,11 @@ add_compile_definitions(EIGEN_MPL2_ONLY EIGEN_DONT_PARALLELIZE)
 add_compile_options(-Wall -Wextra -fno-math-errno -ffp-contract=fast)
 # The loops are short, and calls to memset in their place cost more than they do.
 add_compile_options($<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns>)
+if(NOT JAXQP_SANITIZE AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  # Counting takes a quarter of the instructions in those loops. Longer ones would run out of registers if unrolled.
+  add_compile_options(-funroll-loops --param=max-unroll-times=2 --param=max-unrolled-insns=40
+                      --param=max-average-unrolled-insns=40)
+endif()
 if(JAXQP_SANITIZE)
   add_compile_options(-fsanitize=${JAXQP_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer -O1 -g1)
   add_link_options(-fsanitize=${JAXQP_SANITIZE})

@@ -13,6 +13,7 @@ from jaxqp._engine.jax.solve import prepare
 from jaxqp._engine.jax.state import EXACT, NEWTON
 from jaxqp._inputs.arrays import Arguments, as_data
 from jaxqp._inputs.data import Data
+from jaxqp._inputs.masks import with_masks
 from jaxqp._inputs.options import Settings
 from jaxqp._inputs.validity import clean
 from jaxqp._paper import algorithm1, schedule
@@ -49,7 +50,7 @@ class History(NamedTuple):
 def _read(arguments: Arguments, settings: Settings) -> Data:
     data = as_data(arguments)
     settings.check_plan(data)
-    return lax.stop_gradient(data)
+    return with_masks(lax.stop_gradient(data))
 
 
 @compiled

@@ -19,7 +19,7 @@ from jaxqp._inputs.arrays import Arguments, as_data, as_squares
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.faults import fault
 from jaxqp._inputs.guess import Guess, as_guess
-from jaxqp._inputs.masks import without_masked_columns
+from jaxqp._inputs.masks import with_masks, without_masked_columns
 from jaxqp._inputs.options import Settings
 from jaxqp._inputs.squares import with_squares, without_squares
 from jaxqp._paper import solve as short_step
@@ -84,11 +84,11 @@ def solve_data(
     """The first `squares` rows are those of a least-squares term. They count in the objective, not in the residual."""
     constant, tol, guess, valid = lax.stop_gradient((data, tol, guess, jnp.asarray(valid)))
     if settings.method == "short_step":
-        x, result = short_step.solve(constant, tol, valid, settings)
+        x, result = short_step.solve(with_masks(constant), tol, valid, settings)
     else:
         result = dispatch.solve(constant, tol, guess, valid, settings)
         x = result.root.x
-    return _report(saturating(data), x, result, settings, squares)
+    return _report(saturating(with_masks(data)), x, result, settings, squares)
 
 
 def _report(raw: Data, own_x: Array, result: Result, settings: Settings, squares: int) -> Solution:

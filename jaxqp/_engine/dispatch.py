@@ -21,6 +21,7 @@ from jaxqp._engine.kernel.operands import Operation, arrange
 from jaxqp._engine.result import Result, Root
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.guess import Guess
+from jaxqp._inputs.masks import with_masks
 from jaxqp._inputs.matrices import Matrix, Rows
 from jaxqp._inputs.operator import Implicit
 from jaxqp._inputs.options import Settings
@@ -30,6 +31,7 @@ def solve(data: Data, tol: Array | None, guess: Guess | None, valid: Array, sett
     """From raw data to the point, its face, the certificate and the status."""
     result = run(_SOLVE, (data, tol, guess, valid), settings, data.Q, data.C, settings)
     if settings.working_dtype == "float32":  # The engine may have seen rounded bounds.
+        data = with_masks(data)
         variables, x = result.side[: len(data.c)], jnp.clip(result.root.x, data.lb, data.ub)
         x = jnp.where((variables != 0) & (result.reason == 0), jnp.where(variables < 0, data.lb, data.ub), x)
         result = result._replace(root=result.root._replace(x=jnp.where(result.status <= 2, x, result.root.x)))

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxqp._inputs.data import Data, Squares
-from jaxqp._inputs.masks import with_masks
 from jaxqp._inputs.matrices import Dense, Diagonal, Matrix, Rows
 from jaxqp._inputs.operator import Implicit
 from jaxqp._inputs.sparse import Sparse
@@ -149,7 +148,7 @@ def _check_pair(name: str, value: Any, partner: str, other: Any) -> None:
 
 
 def as_data(given: Arguments, xp: Any = jnp) -> Data:
-    """Check the shapes, give everything its full one, and apply the masks. F and g are left to `as_squares`."""
+    """Check the shapes, and give everything its full one. F and g are left to `as_squares`."""
     arrays = {name: value for name, value in given._asdict().items() if value is not None}
     (n, source), dtype = _variables(arrays), given.c.dtype
 
@@ -165,7 +164,6 @@ def as_data(given: Arguments, xp: Any = jnp) -> Data:
     rows = f"there are {A.shape[0]} rows of A and then {G.shape[0]} of G"
     softness, penalty = (vector(name, len(b) + len(h), rows) if name in arrays else None for name in _ROW_WEIGHTS)
     lb, ub = vector("lb", n, variables, -np.inf), vector("ub", n, variables, np.inf)
-    c, lb, ub = with_masks(c, lb, ub, has_lb="lb" in arrays, has_ub="ub" in arrays)
     lower, upper = xp.concatenate([b, h_lower]), xp.concatenate([b, h])
     return Data(Q, c, Rows(A, G), lower, upper, lb, ub, softness, penalty, given.smoothing)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqp._inputs.data import Data, Squares
+from jaxqp._inputs.masks import with_masks
 from jaxqp._inputs.options import Settings
 from jaxqp._status import Reason
 from jaxqp._vectors import is_finite, join
@@ -21,6 +22,7 @@ def fault(
     Every solve runs this, so it has one reduction for the vectors and one for each block of rows. Q, which is often
     the largest array, is not read: it is at fault if nothing else is.
     """
+    data = with_masks(data)
     lower, upper, lb, ub = data.lower, data.upper, data.lb, data.ub
     of_A = np.arange(len(lower)) < data.C.A.shape[0]
     needs_box = settings.method == "short_step" and not settings.grow

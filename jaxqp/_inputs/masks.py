@@ -1,25 +1,21 @@
 """Infinite costs that act as masks."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxqp._inputs.data import Data
 from jaxqp._vectors import is_finite
 
 
-def with_masks(c: Any, lb: Any, ub: Any, *, has_lb: bool, has_ub: bool) -> tuple[Any, Any, Any]:
+def with_masks(data: Data) -> Data:
     """Fix each variable that an infinite cost presses against a finite bound, and drop that cost.
 
-    Any other infinite cost stays, and so do invalid bounds, for the test of the input to find.
+    Any other infinite cost stays, and so do invalid bounds, for the test of the input to find. An engine does this as
+    it reads the data, so a program needs no masked copy, and bounds that a batch shares reach the kernel so.
     """
-    if not (has_lb or has_ub):
-        return c, lb, ub
+    c, lb, ub = data.c, data.lb, data.ub
     down, up, ordered = (c == jnp.inf) & is_finite(lb), (c == -jnp.inf) & is_finite(ub), lb <= ub
-    return (
-        jnp.where(down | up, 0, c),
-        jnp.where(up & ordered, ub, lb) if has_ub else lb,
-        jnp.where(down & ordered, lb, ub) if has_lb else ub,
+    return data._replace(
+        c=jnp.where(down | up, 0, c), lb=jnp.where(up & ordered, ub, lb), ub=jnp.where(down & ordered, lb, ub)
     )
 
 
@@ -28,5 +24,5 @@ def without_masked_columns(data: Data) -> Data:
 
     Algorithm 1 chooses its own upper bounds there, so it would let those variables move the others.
     """
-    kept = (data.ub != 0).astype(data.c.dtype)
+    kept = (with_masks(data).ub != 0).astype(data.c.dtype)
     return data._replace(Q=data.Q.scaled(kept, kept), C=data.C.scaled(jnp.ones_like(data.lower), kept))

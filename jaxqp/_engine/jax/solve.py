@@ -17,6 +17,7 @@ from jaxqp._engine.jax.state import ABSENT, EXACT, LEAST, PASSING, State
 from jaxqp._engine.result import LOWER, UPPER, Result, Root
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.guess import Guess
+from jaxqp._inputs.masks import with_masks
 from jaxqp._inputs.options import Settings
 from jaxqp._inputs.validity import clean, is_valid
 from jaxqp._sharding import varying
@@ -39,7 +40,7 @@ def prepare(data: Data, tol: Array | None, valid: Array, input_eps: float) -> tu
 def solve(
     data: Data, tol: Array | None, guess: Guess | None, valid: Array, settings: Settings, input_eps: float
 ) -> Result:
-    data, scaled, problem, status = prepare(varying(data, guess), tol, valid, input_eps)
+    data, scaled, problem, status = prepare(varying(with_masks(data), guess), tol, valid, input_eps)
     wanted = status == Status.INACCURATE.value
     opens = is_convex(scaled, strictly=True) if settings.opening else None
     state = loop.run(

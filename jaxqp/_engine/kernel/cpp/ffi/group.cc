@@ -2,9 +2,8 @@
 
 namespace jaxqp {
 
-Vec Group::read(Operand operand, Index length, double fill, Index offset) const {
-  if (!call.has(operand)) return space.full(space.packs(length), fill);
-  const Vec values = space.take(space.packs(length));
+void Group::read_into(Vec values, Operand operand, Index length, double fill, Index offset) const {
+  if (!call.has(operand)) return std::fill(values.begin(), values.end(), spread(fill));
   with_type(call.operands[operand].type, [&](auto stored) {
     const auto from = source<decltype(stored)>(operand);
     if (space.lanes()) {
@@ -14,6 +13,19 @@ Vec Group::read(Operand operand, Index length, double fill, Index offset) const 
       std::copy_n(from.lanes[0] + offset, length, entries<double>(values.data));
     }
   });
+}
+
+Vec Group::read(Operand operand, Index length, double fill) const {
+  const Vec values = space.take(space.packs(length));
+  read_into(values, operand, length, fill, 0);
+  return values;
+}
+
+Vec Group::read_both(Operand variables, Operand rows, double fill, Index offset) const {
+  const Index n = space.packs(call.n);
+  const Vec values = space.take(n + space.packs(call.m()));
+  read_into(values.first(n), variables, call.n, 0, offset);
+  read_into(values.after(n), rows, call.m(), fill, rows == variables ? offset + call.n : 0);
   return values;
 }
 

@@ -39,6 +39,15 @@ struct Source {
     }
   }
 
+  // The pack that starts with entry i. That of a single problem goes on in steps of `stride`.
+  template <class T>
+  [[nodiscard]] Pack strided(Index i, Index stride) const {
+    Pack found = {};
+    for (int lane = 0; lane < kWidth; ++lane)
+      found[lane] = kPerPack<T> == 1 ? lanes[lane][i] : lanes[0][i + lane * stride];
+    return found;
+  }
+
  private:
   template <size_t... Lane>
   [[nodiscard]] Pack gather(Index i, std::index_sequence<Lane...> /*lanes*/) const {
@@ -66,14 +75,19 @@ struct Group {
     call.operands[operand].type == Type::kFloat32 ? f(source<float>(operand)) : f(source<double>(operand));
   }
 
-  // `length` entries from `offset` on. `fill` pads them, and stands for an absent array.
-  [[nodiscard]] Vec read(Operand operand, Index length, double fill = 0, Index offset = 0) const;
+  // `length` entries. `fill` pads them, and stands for an absent array.
+  [[nodiscard]] Vec read(Operand operand, Index length, double fill = 0) const;
+  // The variables' entries and then the rows', each padded to whole packs. Both may be parts of one array.
+  [[nodiscard]] Vec read_both(Operand variables, Operand rows, double fill = 0, Index offset = 0) const;
   [[nodiscard]] Flags read_flags(Operand operand, Index length) const;
   [[nodiscard]] Pack read_scalar(Operand operand, double otherwise) const;
 
   // Stores `values`, clamped unless `raw`.
   void write(int result, Vec values, Index length, Index offset = 0, bool raw = false) const;
   void write_scalar(int result, Pack value) const { write(result, {&value, 1}, 1); }
+
+ private:
+  void read_into(Vec values, Operand operand, Index length, double fill, Index offset) const;
 };
 
 }  // namespace jaxqp

@@ -69,12 +69,27 @@ class Triangle {
   Span<Pack*> rows_;
 };
 
-// Σ weights[k]·rows[k]ᵀ rows[k].
+// Rows with weights. As a matrix, it is Σ weights[k]·rows[k]ᵀ rows[k].
 template <class T>
 struct Outer {
   Pack* const* rows;
   const T* weights;
   Index count;
+
+  // out += Σ weights[k]·f(rows[k]), in that order.
+  template <class F>
+  void combine(Vec out, F f) const {
+    for_each_tile(count, [&](Index top, auto height) {
+      T own[height];
+      const Pack* from[height];
+      for (Index r = 0; r < height; ++r) own[r] = weights[top + r], from[r] = rows[top + r];
+      for (Index p = 0; p < out.size; ++p) {
+        Pack sum = out[p];
+        for (Index r = 0; r < height; ++r) sum += own[r] * f(from[r][p]);
+        out[p] = sum;
+      }
+    });
+  }
 };
 
 template <class T>

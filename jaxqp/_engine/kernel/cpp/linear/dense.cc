@@ -12,7 +12,10 @@ template <class T>
 struct Rectangle {
   Rectangle() = default;
   Rectangle(Space& space, Index count, Index length)
-      : count(count), width(packs_for<T>(length)), packs(space.zeros(count * width)) {}
+      : count(count),
+        width(packs_for<T>(length)),
+        packs(space.zeros(count * width)),
+        rows(space.make(count, [&](Index i) { return row(i); })) {}
 
   [[nodiscard]] Pack* row(Index i) const { return packs.data + i * width; }
   [[nodiscard]] T& at(Index i, Index j) const { return entries<T>(row(i))[j]; }
@@ -20,26 +23,18 @@ struct Rectangle {
   // out += Σ factors[i]·f(row i).
   template <class F>
   void combine(const T* factors, Vec out, F f) const {
-    for_each_tile(count, [&](Index top, auto rows) {
-      T own[rows];
-      for (Index r = 0; r < rows; ++r) own[r] = factors[top + r];
-      for (Index p = 0; p < width; ++p) {
-        Pack sum = out[p];
-        for (Index r = 0; r < rows; ++r) sum += own[r] * f(row(top + r)[p]);
-        out[p] = sum;
-      }
-    });
+    Outer<T>{rows.data, factors, count}.combine(out, f);
   }
 
   // out[i] = f(row i)·x.
   template <class F>
   void project(Vec x, T* out, F f) const {
-    for_each_tile(count, [&](Index top, auto rows) {
-      Pack sums[rows] = {};
+    for_each_tile(count, [&](Index top, auto height) {
+      Pack sums[height] = {};
       for (Index p = 0; p < width; ++p) {
-        for (Index r = 0; r < rows; ++r) sums[r] += f(row(top + r)[p]) * x[p];
+        for (Index r = 0; r < height; ++r) sums[r] += f(row(top + r)[p]) * x[p];
       }
-      for (Index r = 0; r < rows; ++r) out[top + r] = total<T>(sums[r]);
+      for (Index r = 0; r < height; ++r) out[top + r] = total<T>(sums[r]);
     });
   }
 
@@ -70,7 +65,9 @@ struct Rectangle {
   void both_ways(Vec x, Vec y, Vec Mx, Vec My, Vec x_terms, Vec y_terms) const {
     for (Index p = 0; p < width; ++p) My[p] = y_terms[p] = Pack{};
     if (kPerPack<T> > 1 && count > 0) Mx[Mx.size - 1] = x_terms[Mx.size - 1] = Pack{};
-    const auto tile = [&](Index top, auto rows) { both_ways_tile<Terms, rows>(top, x, y, {Mx, My, x_terms, y_terms}); };
+    const auto tile = [&](Index top, auto height) {
+      both_ways_tile<Terms, height>(top, x, y, {Mx, My, x_terms, y_terms});
+    };
     if constexpr (Terms) {  // Twice the sums leave registers for half the rows.
       for (Index top = 0; top + 1 < count; top += 2) tile(top, Count<2>{});
       if (count % 2 == 1) tile(count - 1, Count<1>{});
@@ -81,6 +78,7 @@ struct Rectangle {
 
   Index count = 0, width = 0;
   Vec packs;
+  Span<Pack*> rows;
 };
 
 // The storage and the products that both back ends share.
@@ -204,11 +202,16 @@ class DenseRows : public Matrices {
   void load_hessian(const Source& Q) {
     T* diagonal = entries<T>(diagonal_.data);
     if (kPerPack<T> > 1) diagonal_[n - 1] = Pack{};
-    // Row by row, which is the order in which memory is fast to read.
-    for (Index i = 0; i < Q_.order; ++i) {
-      for (Index j = 0; j < i; ++j) Q_.at(j, i) += 0.5 * Q.template at<T>(i * variables_ + j);
-      if (kPerPack<T> > 1) Q_.row(i)[i / kWidth] = Q_.row(i)[n - 1] = Pack{};
-      for (Index j = i + 1; j < Q_.order; ++j) Q_.at(i, j) = 0.5 * Q.template at<T>(i * variables_ + j);
+    // Row by row, which is the order in which memory is fast to read. A pack's worth of rows is mirrored at once.
+    for (Index top = 0; top < Q_.order; top += kPerPack<T>) {
+      const Index end = std::min(top + kPerPack<T>, Q_.order), mirrored = end - top == kPerPack<T> ? top : 0;
+      for (Index j = 0; j < mirrored; ++j)
+        Q_.row(j)[top / kPerPack<T>] += 0.5 * Q.template strided<T>(top * variables_ + j, variables_);
+      for (Index i = top; i < end; ++i) {
+        for (Index j = mirrored; j < i; ++j) Q_.at(j, i) += 0.5 * Q.template at<T>(i * variables_ + j);
+        if (kPerPack<T> > 1) Q_.row(i)[i / kWidth] = Q_.row(i)[n - 1] = Pack{};
+        for (Index j = i + 1; j < Q_.order; ++j) Q_.at(i, j) = 0.5 * Q.template at<T>(i * variables_ + j);
+      }
     }
     for (Index i = 0; i < variables_; ++i) diagonal[i] = Q.template at<T>(is_diagonal_ ? i : i * (variables_ + 1));
   }
@@ -350,7 +353,8 @@ class Dense final : public DenseRows<T> {
   // Below this order, gathering the free variables costs more than it saves.
   static constexpr Index kCompactOrder = 24;
 
-  // An opening takes about five turns, of which a tableau saves more than half the work.
+  // An opening takes about five turns, of which a tableau saves more than half the work. This and the
+  // weights below are fitted to timings with AVX2.
   static constexpr double kTableauTurns = 4;
 
   // The shape alone decides, so that sharing a matrix does not change a sample's rounding.

@@ -91,14 +91,13 @@ class Matrices {
 
 // The largest magnitude, or inf if there is a NaN.
 inline Pack size_of(const Space& space, Vec values) {
-  // Two maxima, so that a large matrix is not one chain of comparisons.
-  Pack even = {}, odd = {};
-  Mask finite = ~kNo;
-  for (Index i = 0; i < values.size; i += 2) {
-    const Pack first = abs(values[i]), second = abs(values[std::min(i + 1, values.size - 1)]);
-    even = max(even, first), odd = max(odd, second), finite &= (first < kInf) & (second < kInf);
+  // Two maxima, so that a large matrix is not one chain of comparisons. They pass over a NaN, which the sum keeps.
+  Pack even = {}, odd = values.size % 2 == 1 ? abs(values[values.size - 1]) : Pack{}, sum = odd;
+  for (Index i = 0; i + 1 < values.size; i += 2) {
+    const Pack first = abs(values[i]), second = abs(values[i + 1]);
+    even = first > even ? first : even, odd = second > odd ? second : odd, sum += first + second;
   }
-  return space.highest(where(finite, max(even, odd), kInf));
+  return space.highest(where(is_nan(sum), kInf, max(even, odd)));
 }
 
 std::unique_ptr<Matrices> dense_matrices(Space& space, const Call& call);

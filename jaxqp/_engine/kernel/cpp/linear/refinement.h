@@ -85,16 +85,6 @@ class Factored {
     return v;
   }
 
-  // The products of v with the diagonal blocks, and with the others.
-  void blocks(Vec v, Vec own, Vec across) const {
-    const Index n = M_.n;
-    M_.products(v.first(n), v.after(n), {own.first(n), across.after(n), across.first(n)});
-    for (Index k = 0; k < v.size; ++k) {
-      own[k] = where(kept_[k], k < n ? curvature_ * own[k] + own_[k] * v[k] : -own_[k] * v[k], 0.0);
-      across[k] = where(kept_[k], across[k], 0.0);
-    }
-  }
-
   // b − Kv, and the sum of the magnitudes of its terms.
   void residual(Vec b, Vec v, Vec left, Vec terms) const {
     const Space::Scope scope(space_);
@@ -128,6 +118,7 @@ class Factored {
 
   // Takes off v its part along a null direction.
   void remove(Vec v, Vec null) const {
+    if (null.size == 0) return;
     const Pack along = ratio(space_.sum(null.size, [&](Index k) { return null[k] * square(units[k]) * v[k]; }),
                              space_.sum(null.size, [&](Index k) { return square(null[k] * units[k]); }));
     for (Index k = 0; k < null.size; ++k) v[k] = where(null[k] == 0, v[k], v[k] - along * null[k]);
@@ -146,66 +137,81 @@ class Factored {
 
   [[nodiscard]] Answer search(Vec residual, Vec allowed, int most, Mask lanes) const {
     const Index size = residual.size;
-    const auto is_met = [&] { return space_.all(size, [&](Index k) { return abs(residual[k]) <= allowed[k]; }); };
-    Answer answer = {space_.zeros(size), {}, {}, kNo, is_met(), ~kNo};
-    std::array<Direction, kMemory> basis = {};
+    const Mask met = space_.all(size, [&](Index k) { return abs(residual[k]) <= allowed[k]; });
+    Answer answer = {space_.zeros(size), {}, {}, kNo, met, ~kNo};
+    const Span<Direction> basis = space_.take<Direction>(kMemory);
     int stored = 0;
     Mask going = lanes & ~answer.met;
     for (int turn = 0; turn < most && any(going); ++turn) {
-      const Vec wanted = space_.make(size, [&](Index k) { return denoise(residual[k], allowed[k] / 4); });
+      const Vec wanted = space_.take(size), move = space_.take(size);
+      const Vec b =
+          space_.make(size, [&](Index k) { return (wanted[k] = denoise(residual[k], allowed[k] / 4)) * units[k]; });
       const Pack share =
           M_.is_direct() ? Pack{} : 1 / space_.largest(size, [&](Index k) { return abs(wanted[k]) / allowed[k]; });
-      Mask converged = ~kNo;
-      const Vec b = space_.make(size, [&](Index k) { return wanted[k] * units[k]; });
-      const Direction found = {plain(b, share, converged), b, space_.take(size)};
-      answer.converged &= converged | ~going;
+      answer.converged &= ~(going & M_.solve(b.first(M_.n), b.after(M_.n), move.first(M_.n), move.after(M_.n), share));
       if (most == 1) {
-        for (Index k = 0; k < size; ++k) answer.v[k] = where(going, found.move[k] * units[k], 0.0);
+        for (Index k = 0; k < size; ++k) answer.v[k] = where(going, move[k] * units[k], 0.0);
         break;
       }
-      blocks(found.move, found.own, found.image);
-      for (Index k = 0; k < size; ++k) {
-        found.move[k] *= units[k], found.own[k] *= per_unit_[k];
-        found.image[k] = found.image[k] * per_unit_[k] + found.own[k];
-      }
+      const Direction found = {move, b, space_.take(size)};
+      Pack squares = find_image(found);
+      // Returns the lanes that are then met.
       const auto advance = [&](const Direction& along, Pack length) {
-        for (Index k = 0; k < size; ++k) {
+        return space_.all(size, [&](Index k) {
           answer.v[k] = where(going, answer.v[k] + length * along.move[k], answer.v[k]);
           residual[k] = where(going, residual[k] - length * along.image[k], residual[k]);
-        }
+          return abs(residual[k]) <= allowed[k];
+        });
       };
       if (turn == 0) {
-        going &= is_finite(dot(found.image, found.image));
-        advance(found, spread(1));
+        going &= is_finite(squares);
+        answer.met = advance(found, spread(1));
       } else {
-        orthogonalise(found, basis, std::min(stored, kMemory));
-        const Pack extent = space_.magnitude(found.move), length = sqrt(dot(found.image, found.image));
+        if (stored > 0) squares = orthogonalise(found, basis.first(std::min(stored, kMemory)));
+        const Pack extent = space_.magnitude(found.move), length = sqrt(squares);
         going &= ~take_if_null(found, extent, going, answer) & (length > kEps * extent) & (length < kInf);
         const Pack factor = where(going, 1 / length, 0.0);
         for (Index k = 0; k < size; ++k) found.move[k] *= factor, found.image[k] *= factor, found.own[k] *= factor;
         basis[stored++ % kMemory] = found;
-        for (int k = 0; k < std::min(stored, kMemory); ++k) advance(basis[k], dot(basis[k].image, wanted));
+        for (const Direction& along : basis.first(std::min(stored, kMemory)))
+          answer.met = advance(along, dot(along.image, wanted));
       }
-      answer.met = is_met();
       going &= ~answer.met;
     }
     return answer;
+  }
+
+  // Completes a direction from a `move` that is not yet in the system's units. Returns the square of its image's
+  // length.
+  [[nodiscard]] Pack find_image(const Direction& found) const {
+    const Index n = M_.n;
+    const Vec v = found.move, own = found.own, image = found.image;
+    M_.products(v.first(n), v.after(n), {own.first(n), image.after(n), image.first(n)});
+    Pack squares = {};
+    const auto finish = [&](Index k, Pack block) {
+      const Pack per_unit = per_unit_[k], part = where(kept_[k], block, 0.0) * per_unit;
+      const Pack whole = where(kept_[k], image[k], 0.0) * per_unit + part;
+      v[k] *= units[k], own[k] = part, image[k] = whole, squares += whole * whole;
+    };
+    for (Index j = 0; j < n; ++j) finish(j, curvature_ * own[j] + own_[j] * v[j]);
+    for (Index k = n; k < v.size; ++k) finish(k, -own_[k] * v[k]);
+    return space_.total(squares);
   }
 
   [[nodiscard]] Pack dot(Vec a, Vec b) const {
     return space_.sum(a.size, [&](Index k) { return a[k] * b[k]; });
   }
 
-  void orthogonalise(const Direction& found, const std::array<Direction, kMemory>& basis, int count) const {
-    std::array<Pack, kMemory> overlaps = {};
-    for (int k = 0; k < count; ++k) overlaps[k] = dot(basis[k].image, found.image);
-    for (int earlier = 0; earlier < count; ++earlier) {
+  // Returns the square of the length of the image that is left.
+  [[nodiscard]] Pack orthogonalise(const Direction& found, Span<Direction> basis) const {
+    const Vec overlaps = space_.make(basis.size, [&](Index k) { return dot(basis[k].image, found.image); });
+    for (Index earlier = 0; earlier < basis.size; ++earlier) {
       const auto& [move, image, own] = basis[earlier];
-      for (Index k = 0; k < move.size; ++k) {
-        found.move[k] -= overlaps[earlier] * move[k], found.image[k] -= overlaps[earlier] * image[k];
-        found.own[k] -= overlaps[earlier] * own[k];
-      }
+      const Pack overlap = overlaps[earlier];
+      for (Index k = 0; k < move.size; ++k)
+        found.move[k] -= overlap * move[k], found.image[k] -= overlap * image[k], found.own[k] -= overlap * own[k];
     }
+    return dot(found.image, found.image);
   }
 
   // Records the direction in the lanes in which each block maps it to rounding, and returns those.

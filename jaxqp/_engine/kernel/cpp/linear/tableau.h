@@ -16,12 +16,13 @@ class Tableau {
         n_(call.n),
         first_inequality_(call.n + call.equalities),
         size_(call.n + call.m()),
-        matrix_(space, size_, space.zeros(size_ * size_)),
+        matrix_(space, size_, space.take(size_ * size_)),
         block_(space, whole_tiles(size_ - call.equalities)) {}
 
   // `Q(i, j)`, for i ≤ j, and `C(i, j)` give the entries. Every row gets the `compliance`.
   template <class Hessian, class Rows>
   void build(Hessian Q, Rows C, Pack compliance) {
+    for (Index i = 0; i < size_; ++i) std::fill(row(i) + Triangle<Pack>::start(i), row(i) + i, Pack{});
     for (Index i = 0; i < n_; ++i) {
       for (Index j = i; j < n_; ++j) row(i)[j] = Q(i, j);
       for (Index k = n_; k < size_; ++k) row(i)[k] = -C(k - n_, i);
@@ -30,8 +31,11 @@ class Tableau {
     for (Index first = 0; first < first_inequality_; first += kPivots)
       sweep(first, std::min(kPivots, first_inequality_ - first));
     for_each_tile(size_, [&](Index top, auto rows) {
-      for (Index j = 0; j < top + rows; ++j) {
-        for (Index i = top; i < top + rows; ++i) row(i)[j] = row(std::min(i, j))[std::max(i, j)];
+      for (Index j = 0; j < top; ++j) {
+        for (Index r = 0; r < rows; ++r) row(top + r)[j] = row(j)[top + r];
+      }
+      for (Index r = 1; r < rows; ++r) {
+        for (Index c = 0; c < r; ++c) row(top + r)[top + c] = row(top + c)[top + r];
       }
     });
     compliance_ = compliance;
@@ -40,29 +44,37 @@ class Tableau {
   // The solution under the equalities alone, in the form that `solve` takes. They have their sides in `limits`.
   [[nodiscard]] Vec unconstrained(Vec c, Vec limits) const {
     const Vec found = space_.zeros(size_);
-    add_rows(space_.make(first_inequality_, [&](Index k) { return k < n_ ? c[k] : limits[k]; }), found);
+    const Vec factors = space_.make(first_inequality_, [&](Index k) { return k < n_ ? c[k] : limits[k]; });
+    Outer<Pack>{matrix_.rows(), factors.data, factors.size}.combine(found, kAsItIs);
     return found;
   }
 
-  // Puts the `active` quantities at their `limits`. Returns the lanes in which their block was definite.
-  Mask solve(Vec unconstrained, Flags active, Vec limits, Vec quantities, Vec forces) {
+  // Puts the quantities that are `active(k)` at `limit(k)`, and calls `found(k, quantity, force)` for each quantity.
+  // Returns the lanes in which their block was definite.
+  template <class Active, class Limit, class Found>
+  Mask solve(Vec unconstrained, Active active, Limit limit, Found found) {
     const Space::Scope scope(space_);
-    const Places places = places_of(active);
-    const Vec misses = space_.make(size_, [&](Index k) { return where(active[k], unconstrained[k] - limits[k], 0.0); });
-    const Vec own = space_.make(places.order, [&](Index a) { return gathered(misses.data, places.of[a]); });
+    const Span<Index> used =
+        space_.where_any(size_, [&](Index k) { return k < n_ || k >= first_inequality_ ? active(k) : kNo; });
+    const Places places = places_of(used, active);
+    const Vec forces = space_.zeros(size_), own = space_.zeros(whole_tiles(places.most));
+    for (const Index k : used) forces[k] = where(active(k), unconstrained[k] - limit(k), 0.0);
+    for (Index a = 0; a < places.most; ++a) own[a] = where(places.has(a), gathered(forces.data, places.of[a]), 0.0);
     gather_block(places);
-    const Mask failed =
-        block_.factor(space_.make(places.order, [&](Index a) { return places.counts > static_cast<int64_t>(a); }));
+    const Mask failed = block_.factor(space_.make(own.size, [&](Index a) { return places.has(a); }));
     block_.solve(own);
-    std::fill(forces.begin(), forces.end(), Pack{});
     for (int lane = 0; lane < kWidth; ++lane) {
       for (Index a = 0; a < places.counts[lane]; ++a) forces[places.of[a][lane]][lane] = own[a][lane];
     }
-    copy(quantities, unconstrained);
-    add_rows(forces, quantities);
+
+    const Vec quantities = space_.clone(unconstrained);
+    const auto rows = space_.make(used.size, [&](Index a) { return row(used[a]); });
+    const Vec factors = space_.make(used.size, [&](Index a) { return forces[used[a]]; });
+    Outer<Pack>{rows.data, factors.data, used.size}.combine(quantities, kAsItIs);
     for (Index k = n_; k < first_inequality_; ++k) forces[k] = -quantities[k];
-    for (Index k = 0; k < size_; ++k)
-      quantities[k] = where(active[k], k < n_ ? limits[k] : limits[k] + compliance_ * forces[k], quantities[k]);
+    for (Index j = 0; j < n_; ++j) found(j, where(active(j), limit(j), quantities[j]), forces[j]);
+    for (Index k = n_; k < size_; ++k)
+      found(k, where(active(k), limit(k) + compliance_ * forces[k], quantities[k]), forces[k]);
     return ~failed;
   }
 
@@ -70,11 +82,13 @@ class Tableau {
   // This many pivots share one pass over the matrix.
   static constexpr Index kPivots = 8;
 
-  // Each lane's active limits, in order, and then any others up to a common `order`.
+  // Each lane's active limits, in order, and then any others up to the `most` that a lane has.
   struct Places {
     Span<Mask> of;
     Mask counts;
-    Index order;
+    Index most;
+
+    [[nodiscard]] Mask has(Index a) const { return counts > static_cast<int64_t>(a); }
   };
 
   // With whole tiles, a lane's arithmetic does not depend on the others' counts.
@@ -92,21 +106,21 @@ class Tableau {
       for (Index j = 0; j < pivot; ++j) own[j] = std::exchange(row(j)[pivot], Pack{});
       for (Index j = pivot; j < size_; ++j) own[j] = std::exchange(row(pivot)[j], Pack{});
       for (Index earlier = 0; earlier < r; ++earlier) multiples[earlier] = weights[earlier] * rows[earlier][pivot];
-      combine({rows.data(), multiples.data(), r}, own);
+      Outer<Pack>{rows.data(), multiples.data(), r}.combine(own, kAsItIs);
       for (Index earlier = 0; earlier < r; ++earlier) rows[earlier][pivot] = Pack{};
       rows[r] = own.data, weights[r] = -1 / own[pivot], own[pivot] = spread(-1);
     }
     block_.add(matrix_, {rows.data(), weights.data(), count});
   }
 
-  [[nodiscard]] Places places_of(Flags active) const {
-    Places places = {space_.make(whole_tiles(size_), [](Index) { return kNo; }), {}, 0};
-    for (int lane = 0; lane < kWidth; ++lane) {
-      Index count = 0;
-      for (Index k = 0; k < n_; ++k) places.of[count][lane] = k, count -= active[k][lane];
-      for (Index k = first_inequality_; k < size_; ++k) places.of[count][lane] = k, count -= active[k][lane];
-      places.counts[lane] = count, places.order = std::max(places.order, whole_tiles(count));
+  template <class Active>
+  [[nodiscard]] Places places_of(Span<Index> used, Active active) const {
+    Places places = {space_.make(used.size, [](Index) { return kNo; }), {}, 0};
+    for (const Index k : used) {
+      for (int lane = 0; lane < kWidth; ++lane) places.of[places.counts[lane]][lane] = k;
+      places.counts -= active(k);
     }
+    for (int lane = 0; lane < kWidth; ++lane) places.most = std::max<Index>(places.most, places.counts[lane]);
     return places;
   }
 
@@ -117,41 +131,20 @@ class Tableau {
   }
 
   void gather_block(const Places& places) {
-    block_.K.resize(places.order);
-    for (Index a = 0; a < places.order; ++a) {
+    block_.K.resize(whole_tiles(places.most));
+    for (Index a = 0; a < places.most; ++a) {
       std::array<const Pack*, kWidth> rows = {};
       for (int lane = 0; lane < kWidth; ++lane) rows[lane] = row(places.of[a][lane]);
       Pack* to = block_.K.row(a);
-      for (Index b = a; b < places.order; ++b) {
+      for (Index b = a; b < places.most; ++b) {
         Pack entry = {};
         for (int lane = 0; lane < kWidth; ++lane) entry[lane] = rows[lane][places.of[b][lane]][lane];
         to[b] = -entry;
       }
     }
-  }
-
-  // out += Σ factors[k]·(row k), without the rows that no lane needs.
-  void add_rows(Vec factors, Vec out) const {
-    const Space::Scope scope(space_);
-    const auto rows = space_.take<Pack*>(size_);
-    const Vec kept = space_.take(size_);
-    Index count = 0;
-    for (Index k = 0; k < factors.size; ++k)
-      rows[count] = row(k), kept[count] = factors[k], count += any(factors[k] != 0) ? 1 : 0;
-    combine({rows.data, kept.data, count}, out);
-  }
-
-  // out += Σ weights[k]·rows[k], in that order.
-  static void combine(Outer<Pack> terms, Vec out) {
-    for_each_tile(terms.count, [&](Index top, auto rows) {
-      Pack own[rows];
-      for (Index r = 0; r < rows; ++r) own[r] = terms.weights[top + r];
-      for (Index p = 0; p < out.size; ++p) {
-        Pack sum = out[p];
-        for (Index r = 0; r < rows; ++r) sum += own[r] * terms.rows[top + r][p];
-        out[p] = sum;
-      }
-    });
+    for (Index b = places.most; b < block_.K.order; ++b) {
+      for (Index a = 0; a <= b; ++a) block_.K.at(a, b) = Pack{};
+    }
   }
 
   Space& space_;

@@ -7,9 +7,7 @@ namespace {
 
 // dx and dy of one level, each padded to whole packs.
 Vec read_level(const Group& group, Index level) {
-  const Index n = group.call.n, m = group.call.m();
-  const Vec dx = group.read(kRhs, n, 0, level * (n + m)), dy = group.read(kRhs, m, 0, level * (n + m) + n);
-  return group.space.make(dx.size + dy.size, [&](Index k) { return k < dx.size ? dx[k] : dy[k - dx.size]; });
+  return group.read_both(kRhs, kRhs, 0, level * (group.call.n + group.call.m()));
 }
 
 void write_level(const Group& group, Index level, Vec v, Mask poisoned, Flags kept) {

@@ -81,8 +81,9 @@ class Loop {
     });
     const Mask clashing = ~(missed <= kPlainly * length);
     // This is a count because GCC 12 crashes on the plain flag, for SSE2 at -O1.
-    const Pack yielding = space_.sum(
-        p_.m, [&](Index i) { return where(p_.cap[i] < kInf, indicator(abs(s.trial.side[p_.n + i]) == 1), 0.0); });
+    const Pack yielding = space_.sum(p_.has_penalty ? p_.m : 0, [&](Index i) {
+      return where(p_.cap[i] < kInf, indicator(abs(s.trial.side[p_.n + i]) == 1), 0.0);
+    });
     polish::one_yields(p_, s.trial.side, side, at_, clashing);
     polish::ration(p_, s.trial.side, side, at_, lanes);
     s.steps += indicator(lanes), s.trial.tries -= indicator(lanes);
@@ -96,8 +97,7 @@ class Loop {
 
   // Sets the point and the sides of `at_` for the trial's face. Returns the lanes that have them.
   Mask solve_roughly(Mask lanes) {
-    // The first face often ends the opening, and its factor has no inequality in it.
-    const Mask tabulated = shortcut_.solve(s.trial.side, lanes & (s.steps > 0), at_);
+    const Mask tabulated = shortcut_.solve(s.trial.side, lanes, at_);
     if (all(tabulated | ~lanes)) return lanes;
     const Vec both = at_.all.first(2 * p_.size()), known = any(tabulated) ? space_.clone(both) : Vec{};
     lanes = factor_face(lanes & ~tabulated, s.trial.side, true);

@@ -125,26 +125,23 @@ inline Pack whole(Pack value) { return __builtin_convertvector(__builtin_convert
 // Of the limits that `after` adds, keeps the most violated ones, up to a share of the freedom that is left.
 inline void ration(const Problem& p, Vec side, Vec after, const Evaluation& at, Mask lanes) {
   Space& space = p.space();
-  // Few limits are added in any lane, so the search reads only those.
-  const auto places = space.take<Index>(p.size());
-  Index count = 0;
-  Mask added = {}, held = {};
-  for (Index k = 0; k < p.size(); ++k) {
-    const Mask own = (side[k] == 0) & (after[k] != 0);
-    places[count] = k, count += any(own & lanes) ? 1 : 0;
-    added -= own, held -= (abs(after[k]) == 1) & ~own;
-  }
+  const auto is_added = [&](Index k) { return (side[k] == 0) & (after[k] != 0); };
+  Mask added = {}, freedom = {};
+  for (Index k = 0; k < p.size(); ++k) added -= is_added(k), freedom += (abs(after[k]) == 1) & (side[k] != 0);
+  freedom += p.n;
   const auto number = [&](Mask counted) { return space.total(__builtin_convertvector(counted, Pack)); };
-  const Pack freedom = static_cast<double>(p.n * (space.lanes() ? 1 : kWidth)) - number(held);
-  const Pack quota = whole(max(kOpeningShare * freedom + 0.5, 1.0));
+  const Pack quota = whole(max(kOpeningShare * number(freedom) + 0.5, 1.0));
   const Mask over = lanes & (number(added) > quota);
   if (!any(over)) return;
-  const Vec violation = space.make(count, [&](Index a) {
+  // Few limits are added in any lane, so the search reads only those.
+  const Span<Index> places = space.where_any(p.size(), [&](Index k) { return over & is_added(k); });
+  const Vec violation = space.make(places.size, [&](Index a) {
     const Index k = places[a];
-    return where((side[k] == 0) & (after[k] != 0), abs(beyond(at.quantity(k), p.low[k], p.high[k])), 0.0);
+    return where(is_added(k), abs(beyond(at.quantity(k), p.low[k], p.high[k])), 0.0);
   });
   const Pack least = level_of(space, violation, quota, over);
-  for (Index a = 0; a < count; ++a) update((side[places[a]] == 0) & (violation[a] < least), after[places[a]], Pack{});
+  for (Index a = 0; a < places.size; ++a)
+    update(is_added(places[a]) & (violation[a] < least), after[places[a]], Pack{});
 }
 
 }  // namespace jaxqp::polish

@@ -15,25 +15,23 @@ class RangeSpace {
   Mask solve(Vec side, Mask lanes, const Evaluation& at) {
     lanes &= usable_;
     if (!any(lanes) || !begin()) return kNo;
-    Space& space = p_.space();
-    const Vec limits = space.make(side.size, [&](Index k) { return where(side[k] > 0, p_.high[k], p_.low[k]); });
-    const Flags active = space.make(side.size, [&](Index k) { return lanes & (side[k] != 0); });
-    const Vec quantities = space.take(side.size), forces = space.take(side.size);
-    const Mask sound = tableau_->solve(unconstrained_, active, limits, quantities, forces);
-    for (Index j = 0; j < p_.n; ++j) at.x[j] = quantities[j], at.slope[j] = -p_.curvature * forces[j];
-    for (Index k = p_.n; k < side.size; ++k) at.point[k] = p_.curvature * forces[k], at.sides[k] = quantities[k];
+    const Mask sound = tableau_->solve(
+        unconstrained_, [&](Index k) { return lanes & (side[k] != 0); },
+        [&](Index k) { return where(side[k] > 0, p_.high[k], p_.low[k]); },
+        [&, n = p_.n, curvature = p_.curvature](Index k, Pack quantity, Pack force) {
+          at.point[k] = k < n ? quantity : curvature * force, at.sides[k] = k < n ? -curvature * force : quantity;
+        });
     // A huge cost, such as a mask, leaves its rounding in every quantity, whereas a factor drops a held variable's.
-    usable_ &= ~lanes | (sound & (kEps * reach_ < kRowShare * space.magnitude(at.x)));
+    usable_ &= ~lanes | (sound & (kEps * reach_ < row_share_ * p_.space().magnitude(at.x)));
     return lanes & usable_;
   }
 
  private:
-  static inline const double kRowShare = std::pow(kEps, kRowPower);
-
   // Whether there is a tableau. It is built on demand, so a problem that has no opening does not pay for it.
   bool begin() {
     if (tableau_ != nullptr) return true;
-    tableau_ = p_.matrices().tableau(kRowShare / p_.scaled->stiffness);
+    row_share_ = p_.matrices().least_compliance();
+    tableau_ = p_.matrices().tableau(row_share_ / p_.scaled->stiffness);
     if (tableau_ == nullptr) return false;
     const Pack per_curvature = 1 / p_.curvature;
     const Vec cost = p_.space().make(p_.n, [&](Index j) { return p_.c[j] * per_curvature; });
@@ -46,6 +44,7 @@ class RangeSpace {
   Tableau* tableau_ = nullptr;
   Vec unconstrained_;
   Pack reach_ = {};
+  double row_share_ = 0;
   Mask usable_ = ~kNo;
 };
 

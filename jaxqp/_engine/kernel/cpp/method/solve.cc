@@ -6,9 +6,14 @@
 namespace jaxqp {
 namespace {
 
-Vec joined(Space& space, Vec variables, Vec rows) {
-  return space.make(variables.size + rows.size,
-                    [&](Index k) { return k < variables.size ? variables[k] : rows[k - variables.size]; });
+// Fixes each variable that an infinite cost presses against a finite bound, and drops that cost.
+void with_masks(const Problem& data) {
+  for (Index j = 0; j < data.n; ++j) {
+    const Pack c = data.c[j], lb = data.low[j], ub = data.high[j];
+    const Mask down = (c == kInf) & is_finite(lb), up = (c == -kInf) & is_finite(ub), ordered = lb <= ub;
+    data.c[j] = where(down | up, 0.0, c);
+    data.low[j] = where(up & ordered, ub, lb), data.high[j] = where(down & ordered, lb, ub);
+  }
 }
 
 // The user's vectors. Those of a lane that is not `valid` are replaced by harmless ones.
@@ -19,13 +24,15 @@ Problem read_data(const Group& group, const Equilibrated& scaled, Mask& valid) {
   data.scaled = &scaled, data.n = scaled.matrices.n, data.m = scaled.matrices.m;
   data.variables = static_cast<double>(n), data.rows = static_cast<double>(m);
   data.smoothing = group.read_scalar(kSmoothing, 0), data.c = group.read(kCost, n);
-  data.low = joined(space, group.read(kLb, n), group.read(kLower, m, -kInf));
-  data.high = joined(space, group.read(kUb, n), group.read(kUpper, m, kInf));
+  data.low = group.read_both(kLb, kLower, -kInf);
+  data.high = group.read_both(kUb, kUpper, kInf);
   data.softness = group.read(kSoftness, m), data.cap = group.read(kPenalty, m, kInf),
   data.shift_terms = space.zeros(data.m);
   data.has_penalty = group.call.has(kPenalty), data.has_softness = group.call.has(kSoftness);
   const auto amount = [](Pack value) { return (value >= 0) & (value < kInf); };
-  valid &= amount(data.smoothing) & space.all(data.n, [&](Index j) { return is_finite(data.c[j]); });
+  const auto has_finite_cost = [&] { return space.all(data.n, [&](Index j) { return is_finite(data.c[j]); }); };
+  if (!all(has_finite_cost())) with_masks(data), valid &= has_finite_cost();
+  valid &= amount(data.smoothing);
   valid &= space.all(data.size(), [&](Index k) {
     return (data.low[k] <= data.high[k]) & (data.low[k] < kInf) & (data.high[k] > -kInf);
   });
@@ -42,8 +49,7 @@ Problem read_data(const Group& group, const Equilibrated& scaled, Mask& valid) {
 Guess read_guess(const Group& group, const Problem& p) {
   if (!group.call.has(kGuessX)) return Guess{};
   const Index n = group.call.n;
-  Guess guess = {joined(group.space, group.read(kGuessX, n), group.read(kGuessY, group.call.m())),
-                 group.read(kGuessZBox, n), group.read_scalar(kGuessUsable, 0) != 0};
+  Guess guess = {group.read_both(kGuessX, kGuessY), group.read(kGuessZBox, n), group.read_scalar(kGuessUsable, 0) != 0};
   guess.usable &= group.space.all(p.n, [&](Index j) {
     const Pack x = guess.point[j] * p.scaled->per_size[j];
     guess.point[j] = clip(x, p.low[j], p.high[j]), guess.z_box[j] *= p.scaled->sizes[j] / p.cost_unit;

@@ -156,6 +156,15 @@ class Space {
     return make(v.size, [v](Index i) { return v[i]; });
   }
 
+  // The places k at which f(k) holds in any lane.
+  template <class F>
+  Span<Index> where_any(Index size, F f) {
+    const Span<Index> places = take<Index>(size);
+    Index count = 0;
+    for (Index k = 0; k < size; ++k) places[count] = k, count += jaxqp::any(f(k)) ? 1 : 0;
+    return places.first(count);
+  }
+
   // These turn what a loop has gathered into a scalar.
   [[nodiscard]] Pack total(Pack sums) const { return lanes_ ? sums : lane_sum(sums); }
   [[nodiscard]] Pack highest(Pack maxima) const {
@@ -202,7 +211,9 @@ class Space {
 
   template <class F>
   [[nodiscard]] Mask all(Index size, F f) const {
-    return ~any(size, [f](Index i) { return ~f(i); });
+    Mask flags = ~kNo;
+    for (Index i = 0; i < size; ++i) flags &= f(i);
+    return ~anywhere(~flags);
   }
 
   // The 2-norm, without squares that overflow or underflow.
