@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from problems import stack
+from problems import smooth, stack
 from references import assert_close, opening, piqp_solve
 
 import jaxqp
@@ -48,3 +48,16 @@ def test_both_engines_let_the_same_row_give_way(rng):
         found, expected = (solve_all(batch, engine) for engine in ("kernel", "jax"))
     assert np.mean(found.iterations == expected.iterations) >= 0.95
     assert_close(found.x, expected.x, 1e-8)
+
+
+@pytest.mark.parametrize("engine", ["kernel", pytest.param("jax", marks=pytest.mark.slow)])
+def test_equalities_out_of_reach_end_the_opening_at_its_first_face(rng, engine):
+    batch = [smooth(rng, 12, 2, 0) for _ in range(16)]
+    batch = [data | {"b": data["b"] + 100} for data in batch]
+    steps = {}
+    for tries in (0, 16):
+        with opening(tries):
+            solution = solve_all(batch, engine)
+        assert np.all(solution.status == jaxqp.Status.LEAST_SQUARES)
+        steps[tries] = solution.iterations
+    np.testing.assert_array_equal(steps[16], steps[0] + 1)

@@ -150,7 +150,7 @@ def turn(whole: Problem, tol: Array | None, s: State, settings: Settings) -> tup
         (polished, _polished(p, s, solved, at, side, settled, judged, settings)),
         (refined, _refined(p, s, solved, at, side, judged)),
         (done == PROBE, _probed(p, s, system, solved, at)),
-        *[(done == OPEN, _opened(p, s, solved, side, settled, settings))] if settings.opening else [],
+        *[(done == OPEN, _opened(p, s, solved, at, side, settled, settings))] if settings.opening else [],
     )
     moved = stepped | polished
     unbounded = moved & ~judged.finished
@@ -281,15 +281,19 @@ def _unjudged(best: Candidate) -> Judged:
     return Judged(best.certificate, jnp.int32(ABSENT), best.error, no, no, no)
 
 
-def _opened(p: Problem, s: State, solved: Pass, side: Array, settled: Array, settings: Settings) -> State:
-    """Plain solves look for the face. A polish refines one that stays. If hard rows clash, the steps begin."""
+def _opened(
+    p: Problem, s: State, solved: Pass, at: Evaluation, side: Array, settled: Array, settings: Settings
+) -> State:
+    """Plain solves look for the face. A polish refines one that stays. If hard rows conflict, the steps begin."""
     length, steps = largest(jnp.abs(solved.x - p.origin)), s.steps + 1
     rows = polish.right_side(p, s.trial.side, solved.at)[p.n :]
     missed = largest(jnp.where(jnp.abs(s.trial.side[p.n :]) == 1, jnp.abs(rows), 0))
     clashing = ~(missed <= PLAINLY * length)
     yielding = jnp.any((jnp.abs(s.trial.side[p.n :]) == 1) & (p.cap < jnp.inf))
     side = polish.one_yields(p, s.trial.side, side, solved.at, clashing)
-    giving_up, last = (s.trial.tries == 1) | (clashing & ~yielding), steps >= settings.steps
+    # Equalities that are far out of the box's reach show on the first face. Later ones are seldom worth the test.
+    unreachable = (s.steps == 0) & phases.shows_conflict(p, at, length)
+    giving_up, last = (s.trial.tries == 1) | (clashing & ~yielding) | unreachable, steps >= settings.steps
     tries = jnp.where(settled, POLISH_TRIES, jnp.where(last, 1, s.trial.tries - 1))
     return s._replace(
         mode=jnp.where(settled | last, POLISH, jnp.where(giving_up, START, s.mode)),

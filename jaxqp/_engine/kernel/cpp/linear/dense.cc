@@ -273,9 +273,12 @@ class Dense final : public DenseRows<T> {
 
  public:
   Dense(Space& space, const Call& call)
-      : Base(space, call, false), cholesky_(space, call.n), kept_(space.take<Index>(call.n)) {
+      : Base(space, call, false),
+        cholesky_(space, call.n),
+        kept_(space.take<Index>(call.n)),
+        opens_with_tableau_(prefers_tableau(call, 0)) {
     if (call.operation == Operation::kSolve && equalities_ >= kGramRows) gram_ = Triangle<T>(space, call.n);
-    if (space.lanes() && prefers_tableau(call)) tableau_.emplace(space, call);
+    if (space.lanes() && prefers_tableau(call, call.inequalities)) tableau_.emplace(space, call);
   }
 
   void scale(Vec left, Vec rows, Vec columns) override {
@@ -295,6 +298,8 @@ class Dense final : public DenseRows<T> {
     has_tableau_ = true;
     return &*tableau_;
   }
+
+  [[nodiscard]] bool opens_with_tableau() const override { return opens_with_tableau_; }
 
   Mask is_definite(Vec margin) override {
     if (this->is_diagonal_) return space.all(n, [&](Index p) { return diagonal_[p] + margin[p] > 0; });
@@ -357,11 +362,12 @@ class Dense final : public DenseRows<T> {
   // weights below are fitted to timings with AVX2.
   static constexpr double kTableauTurns = 4;
 
-  // The shape alone decides, so that sharing a matrix does not change a sample's rounding.
-  static bool prefers_tableau(const Call& call) {
+  // Beside factors that have `active` inequalities in them. The shape alone decides, so that sharing a matrix does not
+  // change a sample's rounding.
+  static bool prefers_tableau(const Call& call, Index active) {
     const auto n = static_cast<double>(call.n), m = static_cast<double>(call.m());
     const auto inequalities = static_cast<double>(call.inequalities);
-    const double turn = n * n * (n / 6 + inequalities / 2) + 4 * n * (n + 2 * m);
+    const double turn = n * n * (n / 6 + static_cast<double>(active) / 2) + 4 * n * (n + 2 * m);
     const double tableau = ((n + m - inequalities) / 2 + 3) * (n + m) * (n + m);
     return call.opening > 0 && !call.has(kSoftness) && !call.has(kPenalty) && tableau <= kTableauTurns * turn;
   }
@@ -434,7 +440,7 @@ class Dense final : public DenseRows<T> {
   Span<Index> kept_;  // The variable of each row of a compact factor.
   Triangle<T> gram_;
   std::optional<Tableau> tableau_;
-  bool has_gram_ = false, has_tableau_ = false;
+  bool opens_with_tableau_, has_gram_ = false, has_tableau_ = false;
   System system_ = {};
 };
 

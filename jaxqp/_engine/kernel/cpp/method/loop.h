@@ -72,6 +72,7 @@ class Loop {
 
   void open(Mask lanes) {
     lanes = solve_roughly(lanes);
+    const Mask first = lanes & (s.steps == 0);
     const Vec side = polish::corrected<true>(p_, s.trial.side, at_);
     const Mask settled = same(side, s.trial.side);
     const Pack length = space_.largest(p_.n, [&](Index j) { return abs(at_.x[j] - p_.origin(j)); });
@@ -87,7 +88,8 @@ class Loop {
     polish::one_yields(p_, s.trial.side, side, at_, clashing);
     polish::ration(p_, s.trial.side, side, at_, lanes);
     s.steps += indicator(lanes), s.trial.tries -= indicator(lanes);
-    const Mask giving_up = (s.trial.tries == 0) | (clashing & (yielding == 0)) | (s.steps >= max_steps_);
+    const Mask unreachable = any(first & ~settled) ? first & phases::shows_conflict_roughly(p_, at_, length) : kNo;
+    const Mask giving_up = (s.trial.tries == 0) | (clashing & (yielding == 0)) | unreachable | (s.steps >= max_steps_);
     copy_where(lanes, s.trial.point, at_.point), copy_where(lanes, s.trial.side, side);
     update(lanes & settled, s.scale.length, where(length > 0, length, 1.0));
     const Mask polishing = settled | (s.steps >= max_steps_);
@@ -97,7 +99,7 @@ class Loop {
 
   // Sets the point and the sides of `at_` for the trial's face. Returns the lanes that have them.
   Mask solve_roughly(Mask lanes) {
-    const Mask tabulated = shortcut_.solve(s.trial.side, lanes, at_);
+    const Mask tabulated = shortcut_.solve(s.trial.side, lanes, s.steps == 0, at_);
     if (all(tabulated | ~lanes)) return lanes;
     const Vec both = at_.all.first(2 * p_.size()), known = any(tabulated) ? space_.clone(both) : Vec{};
     lanes = factor_face(lanes & ~tabulated, s.trial.side, true);

@@ -41,6 +41,11 @@ inline void subproblem(const Problem& whole, const Phase& phase, Problem& p) {
   }
 }
 
+inline Mask hard_rows_lead(const Problem& p, Vec y) {
+  const Pack hard = p.space().largest(p.m, [&](Index i) { return where(p.hard(i), abs(y[i]), 0.0); });
+  return hard > kFar * p.space().largest(p.m, [&](Index i) { return where(p.hard(i), 0.0, abs(y[i])); });
+}
+
 inline Mask shows_conflict(const Problem& p, const Evaluation& at, Pack length) {
   const Space& space = p.space();
   const Pack miss = space.sum(p.m, [&](Index i) {
@@ -51,9 +56,17 @@ inline Mask shows_conflict(const Problem& p, const Evaluation& at, Pack length) 
       kNoise * p.input().eps * space.sum(p.m, [&](Index i) { return abs(at.y[i]) * at.row_terms[i]; });
   const Pack escape = space.sum(
       p.n, [&](Index j) { return abs(at.Cy[j]) * min(p.downhill(j, at.x[j], at.Cy[j]), kFarkasReach * length); });
-  const Pack hard = space.largest(p.m, [&](Index i) { return where(p.hard(i), abs(at.y[i]), 0.0); });
-  const Pack others = space.largest(p.m, [&](Index i) { return where(p.hard(i), 0.0, abs(at.y[i])); });
-  return (miss > rounding + escape) & (hard > kFar * others);
+  return (miss > rounding + escape) & hard_rows_lead(p, at.y);
+}
+
+// The same from the point of a rough solve alone. Its rows hold, so they miss by what clipping x does to them.
+inline Mask shows_conflict_roughly(const Problem& p, const Evaluation& at, Pack length) {
+  const Vec Cy = p.matrices().rmv(at.y);
+  const Pack margin = p.space().sum(p.n, [&](Index j) {
+    const Pack x = clip(at.x[j], p.low[j], p.high[j]);
+    return Cy[j] * (x - at.x[j]) - abs(Cy[j]) * min(p.downhill(j, x, Cy[j]), kFarkasReach * length);
+  });
+  return any(margin > 0) ? (margin > 0) & hard_rows_lead(p, at.y) : kNo;
 }
 
 // Closes the limits that leave no room for a barrier.

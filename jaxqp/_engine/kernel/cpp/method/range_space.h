@@ -10,10 +10,9 @@ class RangeSpace {
  public:
   explicit RangeSpace(const Problem& p) : p_(p), unconstrained_(p.space().take(p.size())) {}
 
-  // Sets the point and the sides of `at` for a face. Returns the lanes in which it did. The others need a factor, from
-  // this face on.
-  Mask solve(Vec side, Mask lanes, const Evaluation& at) {
-    lanes &= usable_;
+  // Sets the point and the sides of `at` for a face. Returns the lanes in which it did. The others need a factor.
+  Mask solve(Vec side, Mask lanes, Mask first, const Evaluation& at) {
+    lanes &= p_.matrices().opens_with_tableau() ? usable_ : usable_ & ~first;
     if (!any(lanes) || !begin()) return kNo;
     const Mask sound = tableau_->solve(
         unconstrained_, [&](Index k) { return lanes & (side[k] != 0); },
