@@ -50,6 +50,12 @@ def in_one_pass(
     return lax.reduce(list(map(padded, parts, neutral)) if axis is None else parts, neutral, combine, axes)
 
 
+def either(first: Array, second: Array) -> Array:
+    """A vector whose `largest` is the larger of theirs. It spares a reduction one result."""
+    short, long = sorted((first, second), key=len)
+    return jnp.maximum(jnp.pad(short, (0, len(long) - len(short))), long)
+
+
 def sums(*parts: Array) -> list[Array]:
     return in_one_pass(sums=parts)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqp._inputs.data import Data
-from jaxqp._vectors import is_finite, is_float, maxima
+from jaxqp._vectors import either, is_finite, is_float
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ def is_valid(data: Data, tol: Array | None) -> Array:
     checks += [(v >= 0) & (v < jnp.inf) for v in (data.softness, data.smoothing) if v is not None]
     checks += [] if data.penalty is None else [data.penalty >= 0]
     checks += [] if tol is None else [tol > 0]
-    return ~functools.reduce(jnp.logical_or, maxima(*(~check.ravel() for check in checks)))
+    return ~jnp.any(functools.reduce(either, (~check.ravel() for check in checks)))
 
 
 def finite(tree: T) -> T:

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxqp._engine.jax.linear import cholesky
+from jaxqp._engine.jax.linear import cholesky, small
 from jaxqp._inputs.matrices import Dense, Diagonal, Rows
-from jaxqp._vectors import in_one_pass
+from jaxqp._vectors import either, in_one_pass, largest
 
 
 @pytest.mark.parametrize("lengths", [(3, 3, 3, 3), (0, 5, 2, 0), (7, 1, 0, 9), (0, 0, 0, 0), (4, 600, 700, 0)])
@@ -22,6 +22,13 @@ def test_a_minimum_passes_over_the_padding(rng, lengths):
     summed, positive = (rng.uniform(1, 2, length) for length in lengths)
     found = in_one_pass(sums=[jnp.asarray(summed)], minima=[jnp.asarray(positive)])
     np.testing.assert_allclose(found, [summed.sum(), positive.min(initial=np.inf)])
+
+
+@pytest.mark.parametrize("lengths", [(3, 3), (0, 4), (9, 2), (0, 0)])
+def test_two_vectors_can_share_one_maximum(rng, lengths):
+    for _ in range(10):
+        first, second = (rng.normal(size=length) for length in lengths)
+        assert largest(either(jnp.asarray(first), jnp.asarray(second))) == np.r_[0, first, second].max()
 
 
 def test_a_nan_shows_in_its_own_result_alone():
@@ -46,3 +53,12 @@ def test_nested_batches_of_small_matrices_are_factored_each_by_itself(rng, n):
     found = np.asarray(jax.vmap(jax.vmap(cholesky.inverse_root))(K))
     np.testing.assert_allclose(found[..., -1, -1], expected[..., -1, -1])
     np.testing.assert_allclose(found[0], expected[0], atol=1e-14)
+
+
+@pytest.mark.parametrize("axes", [(0, None, 0), (None, None, 0), (0, None, None)])
+def test_a_row_is_put_in_each_sample_of_nested_batches(rng, axes):
+    rows, row = rng.normal(size=(2, 3, 5, 4)), rng.normal(size=(2, 3, 4))
+    rows, row = (a if axis == 0 else a[:, 0] for a, axis in zip((rows, row), axes[::2], strict=True))
+    expected = np.broadcast_to(rows.reshape(2, -1, 5, 4), (2, 3, 5, 4)).copy()
+    expected[:, :, 2] = row.reshape(2, -1, 4)
+    np.testing.assert_array_equal(jax.vmap(jax.vmap(small.put, axes), (0, None, 0))(rows, 2, row), expected)

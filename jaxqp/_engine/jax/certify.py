@@ -16,11 +16,11 @@ from jax import Array
 
 from jaxqp._certificate import Certificate
 from jaxqp._engine.constants import CANCELLED, FAR, NOISE, PLAINLY
-from jaxqp._engine.jax.linear.refinement import Answer
+from jaxqp._engine.jax.linear.refinement import Answer, Factored
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.residuals import Residuals
 from jaxqp._engine.jax.state import Evaluation, Scale
-from jaxqp._vectors import denoise, in_one_pass, join, largest, maxima, norm_bound, norm_bounds, ratio, sums
+from jaxqp._vectors import denoise, either, in_one_pass, join, largest, maxima, norm_bound, norm_bounds, ratio, sums
 
 
 class Verdict(NamedTuple):
@@ -50,16 +50,16 @@ def judge(
     return Verdict(certificate, jnp.where(jnp.isnan(score + error), jnp.inf, score), error, sharp)
 
 
-def as_one_equation(p: Problem, at: Evaluation, answer: Answer, units: Array) -> tuple[tuple[Array, Array], Array]:
+def as_one_equation(p: Problem, at: Evaluation, answer: Answer, system: Factored) -> tuple[tuple[Array, Array], Array]:
     """What dependent columns leave is one equation, and so is what dependent rows leave.
 
     The result is the errors of those two, and whether the null direction is one of the rows.
     """
     size, terms = jnp.abs(answer.left), join(at.slope_terms, at.row_terms)
-    shares, is_x = size / units**2, np.arange(len(size)) < p.n
+    shares, is_x = size * system.per_unit**2, np.arange(len(size)) < p.n
     *found, of_rows = in_one_pass(
         sums=[jnp.where(kind, shares * part, 0) for kind in (is_x, ~is_x) for part in (size, terms)],
-        maxima=[jnp.where(is_x, 0, jnp.abs(answer.null * units))],
+        maxima=[jnp.where(is_x, 0, jnp.abs(answer.null * system.units))],
     )
     return (ratio(*found[:2]), ratio(*found[2:])), of_rows > PLAINLY
 
@@ -90,16 +90,14 @@ def _inflation(p: Problem, at: Evaluation, r: Residuals, scale: Scale) -> Array:
     binding, free = (p.cap == jnp.inf) & ((at.y != 0) | p.equal[p.n :]), r.room > 0
     settled = jnp.where((p.diagonal > 0) | (at.x == p.lb) | (at.x == p.ub), jnp.abs(at.x), 0)
     reached = jnp.where(binding, jnp.abs(at.position) + p.softness * jnp.abs(at.y), 0)
-    of_x, of_rows, of_cost, of_y, rows, slopes = maxima(
-        jnp.maximum(settled, jnp.abs(p.origin)),
-        reached,
-        jnp.abs(p.c) + jnp.abs(at.Qx),
-        jnp.where(p.hard, 0, jnp.abs(at.y)),
+    length, slope, rows, slopes = maxima(
+        either(jnp.maximum(settled, jnp.abs(p.origin)), reached),
+        either(jnp.abs(p.c) + jnp.abs(at.Qx), jnp.where(p.hard, 0, jnp.abs(at.y))),
         # The x that is returned has the input's precision.
         jnp.where(binding, jnp.abs(r.rows) + p.input_eps * at.row_terms, 0),
         jnp.where(free, jnp.abs(r.slope) + p.eps * at.slope_terms, 0),
     )
-    length, slope = scale.length + jnp.maximum(of_x, of_rows), scale.slope + jnp.maximum(of_cost, of_y)
+    length, slope = scale.length + length, scale.slope + slope
     return jnp.maximum(jnp.maximum(rows / length, slopes / slope), cancellation(p, at)) / PLAINLY
 
 

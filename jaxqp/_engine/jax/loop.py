@@ -215,7 +215,7 @@ def _solve_twice(p: Problem, s: State, mode: Mode, system: Factored, settings: S
         answer = refinement.solve(system, b, allowed, jnp.where(is_running(s), most, 0), fixed=settings.fixed)
         # Dependent rows that disagree drive y along their null direction, which shows the row to release. If they
         # disagree only by the input's rounding, y stays.
-        as_one, of_rows = certify.as_one_equation(p, at, answer, system.units)
+        as_one, of_rows = certify.as_one_equation(p, at, answer, system)
         rounded = of_rows & (as_one[1] <= NOISE * p.input_eps)
         drift = join(jnp.zeros_like(p.c), jnp.where(rounded, answer.null[p.n :], 0))
         v = refinement.without(system, answer.v, jnp.where(s.mode == PROBE, answer.null, drift))

@@ -7,7 +7,7 @@ from jaxqp._engine.constants import FAR, NOISE, OPENING_SHARE
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.state import Evaluation, Trial
 from jaxqp._engine.result import LOWER, UPPER, VIOLATED
-from jaxqp._vectors import beyond, count, denoise, join, largest, maxima
+from jaxqp._vectors import beyond, count, denoise, either, join, largest, maxima
 
 
 def diagonals(p: Problem, side: Array) -> tuple[Array, Array]:
@@ -38,8 +38,8 @@ def is_exact_fit(p: Problem, side: Array, at: Evaluation, y: Array) -> Array:
     size = jnp.abs(y)
     holds = (p.softness * size <= NOISE * p.eps * at.row_terms) & (jnp.abs(side[p.n :]) != VIOLATED)
     costs = (p.c != 0) | (p.diagonal != 0)
-    most, soft, costly, missed = maxima(size, jnp.where(p.softness > 0, size, 0), costs, ~holds)
-    return ~costly & ~missed & (most <= FAR * soft)
+    most, soft, inexact = maxima(size, jnp.where(p.softness > 0, size, 0), either(costs, ~holds))
+    return ~inexact & (most <= FAR * soft)
 
 
 def as_reached(p: Problem, side: Array, at: Evaluation) -> Array:

@@ -9,7 +9,7 @@ from jaxqp._engine.constants import NOISE, VANISHING
 from jaxqp._engine.jax import barrier
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.state import Evaluation, Iterate
-from jaxqp._vectors import beyond, denoise, largest, maxima, ratio, sums
+from jaxqp._vectors import beyond, denoise, either, largest, maxima, ratio, sums
 
 
 class Residuals(NamedTuple):
@@ -35,15 +35,13 @@ def evaluate(p: Problem, x: Array, y: Array, length: Array) -> Evaluation:
     Qx, curved = (p.curvature * part for part in p.Q.with_terms(x))
     (Cx, across), (Cy, along) = p.C.with_terms(x), p.C.with_terms(y, transpose=True)
     position, slope_terms, free = Cx - p.softness * y, curved + jnp.abs(p.c) + along, (p.lb < x) & (x < p.ub)
-    force, soft_force, inside, reached = maxima(
-        jnp.where(free, slope_terms, 0),
-        jnp.where(p.softness > 0, jnp.minimum(p.softness, 1) * jnp.abs(y), 0),
-        jnp.where(free, jnp.abs(x), 0),
-        across,
+    soft_force = jnp.where(p.softness > 0, jnp.minimum(p.softness, 1) * jnp.abs(y), 0)
+    force, extent = maxima(
+        either(jnp.where(free, slope_terms, 0), soft_force),
+        either(jnp.where(free, jnp.abs(x), 0), p.eps**0.5 * across),
     )
-    extent = jnp.maximum(inside, p.eps**0.5 * reached)
     # Where the least cost is zero no force is left, and only the size of x tells rounding from a slope.
-    floor = VANISHING * jnp.maximum(jnp.maximum(force, soft_force), p.eps**0.5 * p.stiffness * extent)
+    floor = VANISHING * jnp.maximum(force, p.eps**0.5 * p.stiffness * extent)
     slope_terms += jnp.where(p.c == 0, floor, 0)
 
     limit = jnp.where(position - p.lower < p.upper - position, p.lower, p.upper)

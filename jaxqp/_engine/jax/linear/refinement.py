@@ -71,6 +71,7 @@ class Factored(NamedTuple):
     factor: Factor
     units: Array
     """Times these, the entries of (dx, dy) are alike in size; divided by them, those of a residual are."""
+    per_unit: Array
     heaviest: Array
     """The largest weight of a row, in those units."""
     noise: Array
@@ -122,7 +123,7 @@ def factor(kkt: Kkt, stiffness: Array, floating: Array, shift: Array, share: Arr
         flattest = largest(jnp.where(free, columns / (diagonal + system.diagonal), 0))
         noise = jnp.maximum(noise, eps * jnp.minimum(flattest, delta / shift))
     units = jnp.sqrt(join(columns, rows))
-    return Factored(kkt, backends.factor(system, shift), units, largest(weights * rows), NULL * noise)
+    return Factored(kkt, backends.factor(system, shift), units, 1 / units, largest(weights * rows), NULL * noise)
 
 
 def next_shift(shift: Array, sound: Array) -> Array:
@@ -131,18 +132,18 @@ def next_shift(shift: Array, sound: Array) -> Array:
 
 def solve(system: Factored, b: Array, allowed: Array, most: Array | int, *, fixed: bool) -> Answer:
     """Solve Kv = b in at most `most` directions. Each equation may miss by `allowed`, or by the rounding of b."""
-    kkt, units = system.kkt, system.units
-    b, allowed, eps = kkt.masked(*kkt.parts(b)) / units, allowed / units, jnp.finfo(b.dtype).eps
+    kkt, units, per_unit = system.kkt, system.units, system.per_unit
+    b, allowed, eps = kkt.masked(*kkt.parts(b)) * per_unit, allowed * per_unit, jnp.finfo(b.dtype).eps
     size, excess = maxima(jnp.abs(b), jnp.abs(b) - allowed)
     size = power_of_two(size)
-    b, allowed, met = b / size, allowed / size + eps, excess / size <= eps
+    b, allowed, met = b / size, allowed / size + eps, excess <= eps * size
 
     def extend(k: Array, s: _Search) -> _Search:
         # An equation that holds is left alone, since its rounding would drown the smaller ones.
         wanted = denoise(s.residual, allowed / 4)
         slack = jnp.where(s.going, kkt.parts(allowed * units)[0] / 2, jnp.inf)
         dx, dy, converged = system.factor.solve(*kkt.parts(wanted * units), slack)
-        own, across = (part / units for part in kkt.blocks(dx, dy))
+        own, across = (part * per_unit for part in kkt.blocks(dx, dy))
         plain = (join(dx, dy) * units, own + across, own)
         new = [part - known for part, known in zip(plain, _projected(plain[1], s.basis), strict=True)]
         size, length, null = _measure(system, *new)
@@ -173,7 +174,7 @@ def solve(system: Factored, b: Array, allowed: Array, most: Array | int, *, fixe
     first = _Search(zero, b, zero, jnp.array(False), met, going, jnp.array(True), basis)
     last = loop(lambda s: s.going, extend, batch_first(first), DIRECTIONS, fixed=fixed)
     left = jnp.where(last.met, 0, last.residual) * units * size
-    return Answer(last.v / units * size, left, last.null / units, last.singular, last.met, last.converged)
+    return Answer(last.v * per_unit * size, left, last.null * per_unit, last.singular, last.met, last.converged)
 
 
 def without(system: Factored, v: Array, null: Array) -> Array:
