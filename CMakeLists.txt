@@ -77,8 +77,11 @@ function(add_variant name)
 endfunction()
 
 set(JAXQP_UNITY ON CACHE BOOL "Compile each variant as one unit, which is faster")
-add_variant(generic)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  # GCC 12.2 crashes on masks of 64-bit lanes for plain SSE2. jaxlib's wheels need AVX, which implies this.
+  add_variant(generic -msse4.2)
   add_variant(avx2 -mavx2 -mfma)
   add_variant(avx512 -mavx512f -mavx512dq -mavx512vl -mfma)
+else()
+  add_variant(generic)
 endif()

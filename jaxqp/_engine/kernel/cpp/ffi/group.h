@@ -42,9 +42,9 @@ struct Source {
   // The pack that starts with entry i. That of a single problem goes on in steps of `stride`.
   template <class T>
   [[nodiscard]] Pack strided(Index i, Index stride) const {
+    if (kPerPack<T> == 1) return at<Pack>(i);
     Pack found = {};
-    for (int lane = 0; lane < kWidth; ++lane)
-      found[lane] = kPerPack<T> == 1 ? lanes[lane][i] : lanes[0][i + lane * stride];
+    for (int lane = 0; lane < kWidth; ++lane) found[lane] = lanes[0][i + lane * stride];
     return found;
   }
 

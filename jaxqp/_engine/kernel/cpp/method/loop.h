@@ -81,15 +81,13 @@ class Loop {
       return where(abs(own) == 1, abs(where(own > 0, p_.upper(i), p_.lower(i)) - at_.position[i]), 0.0);
     });
     const Mask clashing = ~(missed <= kPlainly * length);
-    // This is a count because GCC 12 crashes on the plain flag, for SSE2 at -O1.
-    const Pack yielding = space_.sum(p_.has_penalty ? p_.m : 0, [&](Index i) {
-      return where(p_.cap[i] < kInf, indicator(abs(s.trial.side[p_.n + i]) == 1), 0.0);
-    });
+    const auto yields = [&](Index i) { return (p_.cap[i] < kInf) & (abs(s.trial.side[p_.n + i]) == 1); };
+    const Mask yielding = p_.has_penalty ? space_.any(p_.m, yields) : kNo;
     polish::one_yields(p_, s.trial.side, side, at_, clashing);
     polish::ration(p_, s.trial.side, side, at_, lanes);
     s.steps += indicator(lanes), s.trial.tries -= indicator(lanes);
     const Mask unreachable = any(first & ~settled) ? first & phases::shows_conflict_roughly(p_, at_, length) : kNo;
-    const Mask giving_up = (s.trial.tries == 0) | (clashing & (yielding == 0)) | unreachable | (s.steps >= max_steps_);
+    const Mask giving_up = (s.trial.tries == 0) | (clashing & ~yielding) | unreachable | (s.steps >= max_steps_);
     copy_where(lanes, s.trial.point, at_.point), copy_where(lanes, s.trial.side, side);
     update(lanes & settled, s.scale.length, where(length > 0, length, 1.0));
     const Mask polishing = settled | (s.steps >= max_steps_);
