@@ -256,6 +256,20 @@ def test_slight_negative_curvature_is_found():
     assert test(laplacian(2.0)) and not test(laplacian(1.9997))
 
 
+@pytest.mark.parametrize("form", ["dense", "traced pattern"])
+def test_a_bilinear_cost_is_not_convex_at_any_size(form):
+    """It has no diagonal to be scaled by."""
+    none, places = Dense(np.zeros((0, 2))), np.int32([0, 1])
+
+    @jax.jit
+    def test(entries):
+        Q = Dense(jnp.fliplr(jnp.diag(entries))) if form == "dense" else Sparse(entries, places, 1 - places, (2, 2))
+        return is_convex(equilibrate(Q, Rows(none, none)))
+
+    assert test(np.zeros(2))
+    assert not any(test(np.full(2, sign * 10.0**power)) for sign in (-1, 1) for power in range(-200, 201, 50))
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_krylov")
 def test_the_short_step_method_factors_a_band(rng):

@@ -11,7 +11,6 @@ exist (an infinite limit, or two equal ones) keeps s = 1 and z = 0.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqp._engine.jax.problem import Problem
@@ -34,7 +33,11 @@ def existing(p: Problem) -> Array:
 
 def sides(change: Array) -> Array:
     """What a change in each quantity does to its two slacks."""
-    return change[None] * np.array([[1], [-1]], change.dtype)
+    return _signs(change) * change[None]
+
+
+def _signs(like: Array) -> Array:
+    return jnp.array([[1], [-1]], like.dtype)
 
 
 def gather(p: Problem, x: Array, v: Array, y: Array) -> Array:
@@ -48,7 +51,7 @@ def scatter(p: Problem, columns: Array) -> tuple[Array, Array, Array]:
 
 
 def slacks(p: Problem, quantities: Array) -> Array:
-    return sides(quantities) - sides(jnp.ones_like(quantities)) * limits(p)
+    return _signs(quantities) * (quantities[None] - limits(p))
 
 
 def multipliers(p: Problem, z: Array) -> tuple[Array, Array, Array]:

@@ -29,7 +29,10 @@ def is_convex(scaled: Equilibrated, *, strictly: bool = False) -> Array:
 
 
 def _curves_upward(Q: Matrix, margin: Array) -> Array:
-    """Conjugate directions from a random start meet negative curvature early, if it is not slight."""
+    """Conjugate directions from a random start meet negative curvature early, if it is not slight.
+
+    They overflow only if an entry is far larger than the diagonal, which no convex Q allows.
+    """
     unit = 1 / jnp.sqrt(jnp.abs(Q.diagonal()) + margin)
     floor = jnp.finfo(margin.dtype).eps ** 2
 
@@ -42,7 +45,7 @@ def _curves_upward(Q: Matrix, margin: Array) -> Array:
         return (
             jnp.where(alive, after, r),
             jnp.where(alive, after + jnp.sum(after * after) / size * p, p),
-            convex & ~(alive & (curved < 0)),
+            convex & (~alive | ((curved >= 0) & (curved < jnp.inf))),
         )
 
     start = probe(0, len(unit), unit.dtype)

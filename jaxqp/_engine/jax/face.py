@@ -81,9 +81,7 @@ def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool, i
     alone = face.hard & (scaled.C.absolute().mv(face.free.astype(stacked.dtype)) == 0)
     live, hard = face.live & ~alone, face.hard & ~alone
     face = face.with_zeros()._replace(live=live, hard=hard, dependent=face.dependent & hard)
-    poisoned, lightest = in_one_pass(
-        maxima=[(kept & jnp.isnan(stacked)).ravel()], minima=[jnp.where(face.dependent, scaled.rows, jnp.inf)]
-    )
+    lightest = jnp.min(scaled.rows, where=face.dependent, initial=jnp.inf)
     both = lightest < jnp.inf
 
     def turn(_: Array, s: _State) -> _State:
@@ -102,7 +100,7 @@ def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool, i
     least = jnp.where(join(jnp.zeros_like(face.free), alone), clamp(-rhs.least), found.least)
     best = jnp.where(~rows & _stays(face, scaled.diagonal, rhs, transpose=transpose), 0, found.best)
     shown = kept | (np.arange(stacked.size).reshape(stacked.shape) == 0)
-    return jnp.where(shown & poisoned, jnp.nan, jnp.stack([least, best]))
+    return jnp.where(shown & jnp.any(kept & jnp.isnan(stacked)), jnp.nan, jnp.stack([least, best]))
 
 
 def _stays(face: Face, diagonal: Array, rhs: Levels, *, transpose: bool) -> Array:
@@ -127,7 +125,7 @@ def _level(
 
     `lightest` is the least unit of a dependent row.
     """
-    Q, Q_unit, diagonal, *_, C, rows, columns, _ = scaled
+    Q, Q_unit, diagonal, C, rows, columns, *_ = scaled
     # The weight of an independent row does not matter, but the rounding of a light one would drown the dependent ones.
     of_least = jnp.where(face.hard, jnp.minimum(lightest / rows, 1) ** 2, jnp.inf)
     E = jnp.where(least, of_least, jnp.where(face.live, face.compliance / rows * Q_unit / rows, jnp.inf))

@@ -38,14 +38,14 @@ class Equilibrated(NamedTuple):
     Q: Matrix
     Q_unit: Array
     diagonal: Array
-    steepest: Array
-    """The largest entry of Q's diagonal."""
-    unscaled: Array
-    """The same before the columns were scaled."""
     C: Rows
     rows: Array
     columns: Array
     empty: Array
+    steepest: Array
+    """The largest entry of `diagonal`."""
+    unscaled: Array
+    """The same without the columns' scales."""
 
 
 def opaque(Q: Matrix, C: Rows) -> tuple[Matrix, Rows]:
@@ -68,7 +68,7 @@ def equilibrate(Q: Matrix, C: Rows) -> Equilibrated:
     rows = power_of_two(2**0.5 * jnp.where(norms > 0, norms, largest(norms)))
     Q, diagonal = Q.scaled(columns / Q_unit, columns), diagonal * (columns / Q_unit) * columns
     C = C.scaled(1 / rows, columns)
-    return Equilibrated(Q, Q_unit, diagonal, steepest / Q_unit, unscaled / Q_unit, C, rows, columns, norms == 0)
+    return Equilibrated(Q, Q_unit, diagonal, C, rows, columns, norms == 0, steepest / Q_unit, unscaled / Q_unit)
 
 
 def _column_scales(diagonal: Array, C: Rows) -> Array:
@@ -98,7 +98,7 @@ def _column_scales(diagonal: Array, C: Rows) -> Array:
 
 
 def normalise(data: Data, scaled: Equilibrated, input_eps: float) -> Problem:
-    Q, Q_unit, diagonal, steepest, _, C, rows, columns, empty = scaled
+    Q, Q_unit, diagonal, C, rows, columns, empty, steepest, _ = scaled
     info, c, sizes = jnp.finfo(data.c.dtype), clamp(data.c * columns), join(columns, rows)
     total, number, most, least, lowest = in_one_pass(
         sums=logarithms(diagonal),
