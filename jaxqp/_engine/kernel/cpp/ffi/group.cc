@@ -3,7 +3,10 @@
 namespace jaxqp {
 
 void Group::read_into(Vec values, Operand operand, Index length, double fill, Index offset) const {
-  if (!call.has(operand)) return std::fill(values.begin(), values.end(), spread(fill));
+  if (!call.has(operand)) {
+    std::fill(values.begin(), values.end(), spread(fill));
+    return;
+  }
   with_type(call.operands[operand].type, [&](auto stored) {
     const auto from = source<decltype(stored)>(operand);
     if (space.lanes()) {
