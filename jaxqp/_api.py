@@ -9,7 +9,7 @@ from jax import Array
 from jaxqp._bounded import bounded_layer
 from jaxqp._engine.dispatch import may_run_in_jax
 from jaxqp._history import History, record, rounds_needed
-from jaxqp._inputs.arrays import Arguments, read
+from jaxqp._inputs.arrays import Arguments, has_finite_box, read
 from jaxqp._inputs.guess import read_warm_start
 from jaxqp._inputs.options import Settings, read_scalar, read_settings
 from jaxqp._inputs.patterns import has_sparse, with_positions
@@ -88,7 +88,7 @@ def solve(
     """
     settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine, working_dtype)
     given = Arguments(Q, c, A, b, G, h, lb, ub, h_lower, softness, penalty, smoothing)
-    return layer(*_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
+    return _solve(given, settings, tol, gradient_smoothing, warm_start)
 
 
 def solve_least_squares(
@@ -142,7 +142,7 @@ def solve_least_squares(
             raise TypeError(f"{name} is None. Pass both F and g, or call jaxqp.solve if the cost has no squares.")
     Q, c = (0.0 if term is None else term for term in (Q, c))
     given = Arguments(Q, c, A, b, G, h, lb, ub, h_lower, softness, penalty, smoothing, F, g)
-    return layer(*_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
+    return _solve(given, settings, tol, gradient_smoothing, warm_start)
 
 
 def solve_box(
@@ -174,7 +174,7 @@ def solve_box(
     """
     settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine, working_dtype)
     given = Arguments(Q, c, A, b, lb=-1.0, ub=1.0, softness=softness, penalty=penalty, smoothing=smoothing)
-    return layer(*_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
+    return _solve(given, settings, tol, gradient_smoothing, warm_start)
 
 
 def solve_standard(
@@ -261,6 +261,13 @@ def history(
     length = settings.steps if settings.method == "long_step" else int(rounds_needed(arguments, tol, settings=settings))
     padded = record(arguments, tol, settings=settings, length=length)
     return History(*(column[: int(padded.count)] for column in padded[:-1]), padded.count)  # type: ignore[call-arg]
+
+
+def _solve(given: Arguments, settings: Settings, tol: Any, gradient_smoothing: Any, warm_start: Any) -> Solution:
+    arguments, *options = _read(given, settings, tol, gradient_smoothing, warm_start)
+    if may_run_in_jax(settings) and has_finite_box(arguments):
+        settings = settings._replace(boxed=True)
+    return layer(arguments, *options, settings=settings)
 
 
 def _read(

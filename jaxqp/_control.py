@@ -1,6 +1,6 @@
 """Loops that behave well under `vmap` and `shard_map`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -50,22 +50,28 @@ def batch_first(tree: T) -> T:
     return tree
 
 
+def with_batch_axes(size: int, batched: Sequence[Any], trees: Sequence[Any]) -> list[Any]:
+    """Inside a rule for `vmap`: its arguments, with a leading axis for each leaf that has none."""
+    return jax.tree.map(lambda a, has: a if has else lax.broadcast(a, (size,)), list(trees), list(batched))
+
+
 @batch_first.def_vmap
-def _with_batch_axes(size: int, batched: list[Any], tree: T) -> tuple[T, Any]:
+def _all_batched(size: int, batched: list[Any], tree: T) -> tuple[T, Any]:
     if not any(jax.tree.leaves(batched)):
         return tree, batched[0]
-    whole = jax.tree.map(lambda a, has: a if has else lax.broadcast(a, (size,)), tree, batched[0])
-    return batch_first(whole), jax.tree.map(lambda _: True, tree)
+    return batch_first(with_batch_axes(size, batched, [tree])[0]), jax.tree.map(lambda _: True, tree)
 
 
 def when(flag: Any, work: Callable[[], T], otherwise: T, *, fixed: bool) -> T:
-    """`choose(flag, work(), otherwise)`. Unless `fixed`, the program skips work that no sample of a batch needs."""
+    """`work()`. Unless `fixed`, a batch in which no `flag` holds skips it, and takes `otherwise`.
+
+    So the two must be alike to a sample whose flag is false.
+    """
     if fixed or isinstance(flag, bool):
-        return choose(flag, work(), otherwise)
+        return otherwise if flag is False else work()
     like = (flag, otherwise)
     # `vmap` batches a branch twice, and a `jit` remembers the first time.
-    worked = jax.jit(lambda: varying(choose(flag, work(), otherwise), like))
-    return lax.cond(_anywhere(flag), worked, lambda: varying(otherwise, like))
+    return lax.cond(_anywhere(flag), jax.jit(lambda: varying(work(), like)), lambda: varying(otherwise, like))
 
 
 def loop(going: Callable[[T], Array], body: Callable[[Array, T], T], carry: T, most: int, *, fixed: bool) -> T:

@@ -50,13 +50,13 @@ class History(NamedTuple):
 def _read(arguments: Arguments, settings: Settings) -> Data:
     data = as_data(arguments)
     settings.check_plan(data)
-    return with_masks(lax.stop_gradient(data))
+    return lax.stop_gradient(data)
 
 
 @compiled
 def rounds_needed(arguments: Arguments, tol: Array | None, *, settings: Settings) -> Array:
     """Algorithm 1's M."""
-    return schedule.schedule(as_box(clean(_read(arguments, settings)), settings), tol).M
+    return schedule.schedule(as_box(clean(with_masks(_read(arguments, settings))), settings), tol).M
 
 
 @compiled

@@ -84,7 +84,7 @@ def solve_data(
     """The first `squares` rows are those of a least-squares term. They count in the objective, not in the residual."""
     constant, tol, guess, valid = lax.stop_gradient((data, tol, guess, jnp.asarray(valid)))
     if settings.method == "short_step":
-        x, result = short_step.solve(with_masks(constant), tol, valid, settings)
+        x, result = short_step.solve(constant, tol, valid, settings)
     else:
         result = dispatch.solve(constant, tol, guess, valid, settings)
         x = result.root.x

@@ -33,7 +33,7 @@ def in_one_pass(
     """
     parts = [*sums, *maxima, *minima]
     length = max(part.size if axis is None else part.shape[axis] for part in parts)
-    if length > _SHORT:
+    if length > _SHORT or (len(parts) == 1 and sums):
         extremes = [jnp.max(v, axis, initial=0) for v in maxima] + [jnp.min(v, axis, initial=jnp.inf) for v in minima]
         return [jnp.sum(v, axis) for v in sums] + extremes
     operations = [lax.add] * len(sums) + [lax.max] * len(maxima) + [lax.min] * len(minima)
@@ -86,21 +86,31 @@ def denoise(value: Array, noise: Array) -> Array:
     return jnp.where(jnp.abs(value) <= noise, 0, value)
 
 
+def norms(*vectors: Array) -> list[Array]:
+    """Their 2-norms, without squares that overflow or underflow."""
+    units = [power_of_two(size) for size in maxima(*(jnp.abs(lax.stop_gradient(v)) for v in vectors))]
+    squares = [(v / unit) ** 2 for v, unit in zip(vectors, units, strict=True)]
+    return [unit * jnp.sqrt(total) for unit, total in zip(units, sums(*squares), strict=True)]
+
+
 def norm(v: Array) -> Array:
-    """The 2-norm, without squares that overflow or underflow."""
-    unit = power_of_two(largest(jnp.abs(lax.stop_gradient(v))))
-    return unit * jnp.sqrt(jnp.sum((v / unit) ** 2))
+    return norms(v)[0]
 
 
 def norm_bounds(*vectors: Array) -> list[Array]:
     """Upper bounds on their 2-norms that take one pass and no squares. They are exact for entries of one size."""
     sizes = [jnp.abs(v) for v in vectors]
     found = in_one_pass(sums=sizes, maxima=sizes)
-    return [lax.sqrt(total) * lax.sqrt(top) for total, top in zip(found, found[len(sizes) :], strict=False)]
+    return list(map(from_sizes, found, found[len(sizes) :]))
 
 
 def norm_bound(v: Array) -> Array:
     return norm_bounds(v)[0]
+
+
+def from_sizes(total: Array, top: Array) -> Array:
+    """`norm_bound`, from the sum of the magnitudes and the largest."""
+    return lax.sqrt(total) * lax.sqrt(top)
 
 
 def _bits(v: Array) -> Array:
@@ -109,14 +119,21 @@ def _bits(v: Array) -> Array:
 
 def power_of_two(size: Array) -> Array:
     """The power of two at or below `size`, and 1 for zero. Scaling by it is exact."""
-    info = jnp.finfo(size.dtype)
-    size = jnp.where(size > 0, lax.clamp(4 * info.tiny, size, 0.25 / info.tiny), 1)
-    return lax.bitcast_convert_type(_bits(size) & -(1 << info.nmant), size.dtype)
+    tiny = jnp.finfo(size.dtype).tiny
+    return without_mantissa(jnp.where(size > 0, lax.clamp(4 * tiny, size, 0.25 / tiny), 1))
 
 
-def geometric_mean(v: Array, default: Array | float) -> Array:
-    """That of the positive, finite entries, to within 6%."""
-    total, number = sums(*logarithms(v))
+def without_mantissa(size: Array) -> Array:
+    """`power_of_two`, for a size that is known to be positive and in range."""
+    return lax.bitcast_convert_type(_bits(size) & -(1 << jnp.finfo(size.dtype).nmant), size.dtype)
+
+
+def geometric_mean(*choices: Array, default: Array | float) -> Array:
+    """That of the positive, finite entries of the first vector that has any, to within 6%."""
+    found = sums(*(part for v in choices for part in logarithms(v)))
+    total, number = found[-2:]
+    for k in reversed(range(0, len(found) - 2, 2)):
+        total, number = (jnp.where(found[k + 1] > 0, *pair) for pair in ((found[k], total), (found[k + 1], number)))
     return from_logarithms(total, number, default)
 
 

@@ -134,6 +134,12 @@ def read(given: Arguments) -> Arguments:
     return Arguments(*[v if v is None else convert(name, v) for name, v in zip(given._fields, given, strict=True)])
 
 
+def has_finite_box(arguments: Arguments) -> bool:
+    """Whether both bounds are numbers on the host, and finite even in float32."""
+    bounds = arguments.lb, arguments.ub
+    return all(isinstance(bound, np.ndarray) and (np.abs(bound) < _SURELY_FINITE).all() for bound in bounds)
+
+
 def read_matrix(name: str, value: Any, dtype: Any) -> Matrix:
     """A sparse array or an `Operator`."""
     if name not in _MATRICES:

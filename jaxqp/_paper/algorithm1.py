@@ -1,6 +1,5 @@
 """Algorithm 1 of the paper, line by line. docs/method.md lists where this departs from the print."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jaxqp._control import choose, times
 from jaxqp._engine.constants import SHIFT_GROWTH
 from jaxqp._paper.box import Box
 from jaxqp._sharding import varying
-from jaxqp._vectors import is_finite, largest
+from jaxqp._vectors import in_one_pass, is_finite
 
 
 class Z(NamedTuple):
@@ -53,11 +52,9 @@ def newton_step(box: Box, z: Z, r: tuple[Array, Array, Array, Array], shift: Arr
     weights, f = z.mu_L / z.left + z.mu_R / z.right, -r1 - r3 / z.left + r4 / z.right
     (dx, dy, converged), factored = box.solve(weights, f, -r2, shift)
     dz = Z(dx, -dx, -dy, -(r3 + z.mu_L * dx) / z.left, -(r4 - z.mu_R * dx) / z.right)
-    rate = largest(
-        jnp.maximum(jnp.maximum(-dx / z.left, dx / z.right), jnp.maximum(-dz.mu_L / z.mu_L, -dz.mu_R / z.mu_R))
-    )
-    length = 0.99 / jnp.maximum(rate, 0.99)
-    sound = factored & is_finite(rate + jnp.sum(dy * dy))
+    rates = jnp.maximum(jnp.maximum(-dx / z.left, dx / z.right), jnp.maximum(-dz.mu_L / z.mu_L, -dz.mu_R / z.mu_R))
+    squares, rate = in_one_pass(sums=[dy * dy], maxima=[rates])
+    length, sound = 0.99 / jnp.maximum(rate, 0.99), factored & is_finite(rate + squares)
     after = jax.tree.map(lambda a, da: a + length * da, z, dz)
     return Outcome(
         choose(sound, after, z),
@@ -65,15 +62,6 @@ def newton_step(box: Box, z: Z, r: tuple[Array, Array, Array, Array], shift: Arr
         jnp.asarray(converged),
         jnp.where(factored, shift, jnp.minimum(SHIFT_GROWTH * shift, 2.0**48)),
     )
-
-
-def primal_step(box: Box, x: Array, tau_A: Array) -> Array:
-    """Lines 6 and 7: x + Δx for ∇²f(x) Δx = −∇f(x), both sides times τ_A."""
-    left, right = 1 + x, 1 - x
-    weights, f = tau_A / left**2 + tau_A / right**2, tau_A / left - tau_A / right - box.gradient(x)
-    dx = box.solve(weights, f, -box.residual(x), jnp.ones_like(tau_A))[0].dx
-    # Data within the plan's bounds keeps ‖x‖ ≤ 0.5, so only other data is ever clipped.
-    return jnp.clip(x + jnp.nan_to_num(dx), -0.9, 0.9)
 
 
 def lift(box: Box, x: Array, tau_A: Array) -> Z:
@@ -90,10 +78,16 @@ def step(box: Box, z: Z, tau: Array, shift: Array, *, reset: Array | bool) -> Ou
     return newton_step(box, z, (r1, r2, jnp.where(reset, 0, r3), jnp.where(reset, 0, r4)), shift)
 
 
-def initialise(box: Box, tau_A: Array, K_times: Callable[[Callable[[Array], Array], Array], Array]) -> Outcome:
-    """Lines 4 to 15. `K_times(step, x)` applies `step` K times."""
-    x = K_times(lambda x: primal_step(box, x, tau_A), jnp.zeros_like(box.half * tau_A))
-    return step(box, lift(box, x, tau_A), tau_A, jnp.ones_like(tau_A), reset=True)
+def primal_step(box: Box, before: Outcome, tau_A: Array) -> Outcome:
+    """Lines 10 to 15. Their Δx solves ∇²f(x) Δx = −∇f(x), so they serve as lines 6 and 7 too."""
+    # Data within the plan's bounds keeps ‖x‖ ≤ 0.5, so only other data is ever clipped.
+    return step(box, lift(box, jnp.clip(before.z.x, -0.9, 0.9), tau_A), tau_A, before.shift, reset=True)
+
+
+def origin(box: Box, tau_A: Array) -> Outcome:
+    """Line 4."""
+    one = jnp.ones_like(tau_A)
+    return Outcome(lift(box, jnp.zeros_like(box.half * tau_A), tau_A), one, jnp.array(True), one)
 
 
 def path_round(box: Box, before: Outcome, tau_hat: Array) -> Outcome:

@@ -72,8 +72,8 @@ def as_box(data: Data, settings: Settings) -> Box:
     )
     moves = jnp.maximum(jnp.where(curved > 0, slope / curved, 0), jnp.where(columns > 0, missed / columns, 0))
     moves = jnp.where(moves > 0, jnp.minimum(moves, half), half)
-    cost_unit = power_of_two(geometric_mean((slope + curved * moves) * moves, 1))
-    size = power_of_two(geometric_mean(columns * moves, 1))
+    cost_unit = power_of_two(geometric_mean((slope + curved * moves) * moves, default=1))
+    size = power_of_two(geometric_mean(columns * moves, default=1))
     middle, row_unit = clamp(data.ub / 2 + data.lb / 2), C_size * size
     return Box(
         Q,

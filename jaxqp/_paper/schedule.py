@@ -1,5 +1,6 @@
 """Algorithm 1's parameters for one problem, and its two loops."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -13,7 +14,7 @@ from jaxqp._paper import algorithm1, appendix
 from jaxqp._paper.algorithm1 import Outcome, Z
 from jaxqp._paper.box import Box
 from jaxqp._sharding import varying
-from jaxqp._vectors import largest, norm, power_of_two
+from jaxqp._vectors import largest, norms, power_of_two
 
 T = TypeVar("T")
 
@@ -48,23 +49,18 @@ def schedule(box: Box, tol: Array | None) -> Schedule:
 
     middle, widest = jnp.zeros_like(box.c), power_of_two(largest(box.half))
     squares, log_width = (box.half / widest) ** 2, jnp.log(widest)
-    Q = (
-        jnp.log(box.curvature)
-        + 2 * log_width
-        + 0.5 * jnp.log(jnp.sum(squares * box.Q.squared().mv(squares)))
-        - log_cost
-    )
-    A = jnp.log(box.row_size) + log_width + 0.5 * jnp.log(jnp.sum(box.C.squared().mv(squares))) - log_rows
-    c, b = jnp.log(norm(box.gradient(middle))) - log_cost, jnp.log(norm(box.residual(middle))) - log_rows
+    of_Q, of_A = jnp.sqrt(squares * box.Q.squared().mv(squares)), jnp.sqrt(box.C.squared().mv(squares))
+    Q, c, A, b = map(jnp.log, norms(of_Q, box.gradient(middle), of_A, box.residual(middle)))
+    Q, c = Q + jnp.log(box.curvature) + 2 * log_width - log_cost, c - log_cost
+    A, b = A + jnp.log(box.row_size) + log_width - log_rows, b - log_rows
     if plan is None:
         logs, within = appendix.floored(jnp, n, m, log_tol, appendix.LogNorms(Q, c, A, b, A), dtype), jnp.array(True)
     else:
         logs = {"omega": math.log(plan.omega), "tau_A": math.log(plan.tau_A), "K": plan.K, "M": plan.M}
         # The Frobenius norm is at most √rank times the 2-norm.
-        limits = jnp.log(
-            jnp.array([plan.Q_norm * n**0.5, plan.c_norm, plan.A_norm * min(m, n) ** 0.5, plan.b_norm], dtype)
-        )
-        within = jnp.all(jnp.stack([Q, c, A, b]) <= limits + 1e-3)
+        limits = (plan.Q_norm * n**0.5, plan.c_norm, plan.A_norm * min(m, n) ** 0.5, plan.b_norm)
+        pairs = zip((Q, c, A, b), limits, strict=True)
+        within = functools.reduce(jnp.logical_and, (size <= jnp.log(limit) + 1e-3 for size, limit in pairs))
 
     def value(logarithm: Any) -> Array:
         limit = 0.6 * math.log(jnp.finfo(dtype).max)
@@ -79,11 +75,8 @@ def schedule(box: Box, tol: Array | None) -> Schedule:
 def begin(box: Box, plan: Schedule) -> tuple[Box, Outcome]:
     box, settings = box._replace(omega=plan.omega, ridge=plan.ridge), box.settings
     K = settings.plan.K if settings.plan else 16  # no data asks for more
-
-    def K_times(step: Callable[[Array], Array], x: Array) -> Array:
-        return times(plan.K, lambda _, x: step(x), x, K, settings)
-
-    return box, algorithm1.initialise(box, plan.tau_A, K_times)
+    first = varying(algorithm1.origin(box, plan.tau_A), (box.c, box.b, box.half, plan))
+    return box, times(plan.K, lambda _, last: algorithm1.primal_step(box, last, plan.tau_A), first, K, settings)
 
 
 def tau_after(plan: Schedule, n: int, rounds: Array) -> Array:

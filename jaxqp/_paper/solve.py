@@ -7,19 +7,19 @@ from jax import Array, lax
 
 from jaxqp._certificate import Certificate
 from jaxqp._control import choose, repeat
-from jaxqp._derivative.conditions import hessian
 from jaxqp._engine import dispatch
 from jaxqp._engine.jax.certify import score_of
 from jaxqp._engine.result import Result
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.guess import Guess
+from jaxqp._inputs.masks import with_masks
 from jaxqp._inputs.options import Settings
 from jaxqp._inputs.validity import clean
 from jaxqp._paper import appendix, schedule
 from jaxqp._paper.box import as_box
 from jaxqp._sharding import varying
 from jaxqp._status import Reason, Status
-from jaxqp._vectors import geometric_mean, largest, norm, norm_bound, ratio
+from jaxqp._vectors import geometric_mean, largest, norms, ratio, sums
 
 GROWTH = 4.0
 """The factor between trial values of π."""
@@ -40,7 +40,7 @@ class _Run(NamedTuple):
 
 def solve(raw: Data, tol: Array | None, valid: Array, settings: Settings) -> tuple[Array, Result]:
     """The x to return, and the polish's result, which has the multipliers and the face for the derivative."""
-    data = lax.optimization_barrier(varying(clean(raw), (raw, tol, valid)))
+    data = lax.optimization_barrier(varying(clean(with_masks(raw)), (raw, tol, valid)))
     if not settings.grow:
         valid &= jnp.all(data.ub - data.lb < jnp.inf)
     run = (_grow if settings.grow else _in_box)(data, tol, valid, settings)
@@ -48,12 +48,12 @@ def solve(raw: Data, tol: Array | None, valid: Array, settings: Settings) -> tup
     exact = polished.status <= Status.LEAST_SQUARES.value
 
     x = _strictly_inside(jnp.where(exact, polished.root.x, run.x) if tol is None else run.x, data.lb, data.ub)
-    certificate = _beside(data, x, polished, relative=tol is None)
+    canonical = data._replace(Q=data.Q.canonical(symmetric=True), C=data.C.canonical())
+    certificate, own = _certificates(canonical, x, run.guess.y, polished, tol)
     status, reason = polished.status, polished.reason
     if tol is None:
         passing = exact & run.complete
     else:
-        own = _by_duality(data, x, run.guess.y, tol)
         better = ~exact | (score_of(own) < score_of(certificate))
         certificate = choose(better & (not settings.grow), own, certificate)
         passing = (score_of(certificate) <= 1) & (exact | (not settings.grow))
@@ -76,7 +76,9 @@ def _in_box(data: Data, tol: Array | None, valid: Array, settings: Settings) -> 
     # A round takes σ off each product of a slack and its multiplier. An active slack bears most of that.
     active = jnp.where(lower, z.left / before.left, z.right / before.right) < appendix.sigma(n) ** 0.5
     # Beside a conflict's multipliers, rounding can blur that.
-    active |= box.half * jnp.minimum(z.left, z.right) < jnp.finfo(x.dtype).eps ** 0.5 * geometric_mean(jnp.abs(x), 0)
+    active |= box.half * jnp.minimum(z.left, z.right) < jnp.finfo(x.dtype).eps ** 0.5 * geometric_mean(
+        jnp.abs(x), default=0
+    )
     z_box = jnp.where(active & (box.half > 0), jnp.where(lower, -z.mu_L, z.mu_R) / box.half, 0) * box.cost_unit
     on_face = jnp.where(active, jnp.where(lower, data.lb, data.ub), x)
     guess = Guess(on_face, -z.lam * (box.cost_unit / box.row_unit), z_box, valid)
@@ -95,7 +97,7 @@ def _grow(data: Data, tol: Array | None, valid: Array, settings: Settings) -> _R
         jnp.ones_like(data.c),
     )
     needed = largest(ratio(jnp.abs(data.upper), jnp.where(C.mv(ones) > 0, C.mv(ones), jnp.inf)))
-    size = jnp.maximum(needed, geometric_mean(-data.c / curved, 0))
+    size = jnp.maximum(needed, geometric_mean(-data.c / curved, default=0))
     size, none = jnp.where(size > 0, size, 1), jnp.zeros((), jnp.int32)
 
     def attempt(k: Array, carry: tuple[Array, _Run]) -> tuple[Array, _Run]:
@@ -119,33 +121,33 @@ def _strictly_inside(x: Array, lb: Array, ub: Array) -> Array:
     return jnp.where(inner_lb <= inner_ub, jnp.clip(jnp.nan_to_num(x), inner_lb, inner_ub), lb)
 
 
-def _beside(data: Data, x: Array, polished: Result, *, relative: bool) -> Certificate:
-    """The polished point's certificate, plus all that x loses against it. A `relative` tolerance allows for that."""
-    w, (gap, excess, dual_residual, gap_tol, excess_tol) = polished.root.x, polished.certificate
-    cost = jnp.sum((x - w) * (hessian(data.Q, x / 2 + w / 2) + data.c)) + jnp.finfo(x.dtype).tiny
-    old, change = data.C.mv(w) - data.upper, data.C.mv(x - w)
-    violation = jnp.minimum(norm(old + change) - norm(old), norm_bound(change))
-    if relative:
+def _certificates(
+    data: Data, x: Array, y: Array, polished: Result, tol: Array | None
+) -> tuple[Certificate, Certificate]:
+    """Two certificates for x. The first is the polished point's, plus all that x loses against that point.
+
+    The second is what Algorithm 1's own multipliers show. It takes χ as zero, so it is no use under a conflict. With
+    r = Ax − b and ε(g) = max gᵀ(x − ξ) over the box, q(x) − q(x*) ≤ ε(∇q + Aᵀy) − yᵀr + ‖y‖·‖r‖.
+    """
+    Q, C, info, move = data.Q, data.C, jnp.finfo(x.dtype), x - polished.root.x
+    (Qx, curved), (Cx, across), (Cy, along) = Q.with_terms(x), C.with_terms(x), C.with_terms(y, transpose=True)
+    slope, r, change = Qx + data.c + Cy, Cx - data.upper, C.mv(move)
+    room, terms = jnp.where(slope > 0, x - data.lb, data.ub - x), curved + jnp.abs(data.c) + along
+    cost, descent = sums(move * (Qx - Q.mv(move) / 2 + data.c), (jnp.abs(slope) + info.eps * terms) * room)
+    missed, before, moved, rounding, multipliers = norms(r, r - change, change, info.eps * across, y)
+
+    cost, violation = cost + info.tiny, jnp.minimum(missed - before, moved)
+    gap, excess, dual_residual, gap_tol, excess_tol = polished.certificate
+    if tol is None:  # A relative tolerance allows for the move inside the box.
         exact = polished.status <= Status.LEAST_SQUARES.value
         gap_tol, excess_tol = (
             gap_tol + jnp.where(exact, jnp.abs(cost), 0),
             excess_tol + jnp.where(exact, jnp.abs(violation), 0),
         )
-    return Certificate(
+    beside = Certificate(
         jnp.maximum(gap + cost, 0), jnp.maximum(excess + violation, 0), dual_residual, gap_tol, excess_tol
     )
-
-
-def _by_duality(data: Data, x: Array, y: Array, tol: Array) -> Certificate:
-    """What Algorithm 1's own multipliers show, with no polish. It takes χ as zero, so it is no use under a conflict.
-
-    With r = Ax − b and ε(g) = max gᵀ(x − ξ) over the box, q(x) − q(x*) ≤ ε(∇q + Aᵀy) − yᵀr + ‖y‖·‖r‖.
-    """
-    Q, C, eps = data.Q.canonical(symmetric=True), data.C.canonical(), jnp.finfo(x.dtype).eps
-    (Qx, curved), (Cx, across), (Cy, along) = Q.with_terms(x), C.with_terms(x), C.with_terms(y, transpose=True)
-    slope, r = Qx + data.c + Cy, Cx - data.upper
-    room = jnp.where(slope > 0, x - data.lb, data.ub - x)
-    terms = curved + jnp.abs(data.c) + along
-    excess = norm_bound(r) + eps * norm_bound(across)
-    gap = jnp.sum((jnp.abs(slope) + eps * terms) * room) + 2 * norm_bound(y) * excess
-    return Certificate(jnp.where(jnp.isnan(gap), jnp.inf, gap), excess, jnp.zeros_like(gap), tol, tol)
+    gap = descent + 2 * multipliers * (missed + rounding)
+    return beside, Certificate(
+        jnp.where(jnp.isnan(gap), jnp.inf, gap), missed + rounding, jnp.zeros_like(gap), gap_tol, excess_tol
+    )

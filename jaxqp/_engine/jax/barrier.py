@@ -6,24 +6,30 @@ Three kinds of quantity lie between two limits, and each has a multiplier:
     v = Cx − ωy − t  between lower and upper,      with y
     y                between −penalty and penalty, with t, the violation that a row pays for
 
-Slacks s and multipliers z have a row for each side and a column for each quantity, in that order. A side that does not
-exist (an infinite limit, or two equal ones) keeps s = 1 and z = 0.
+Slacks s and multipliers z have a row for each side and a column for each quantity, in that order. The v of a row of A
+has none. Any other side that does not exist (an infinite limit, or two equal ones) keeps s = 1 and z = 0.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.state import Evaluation, Iterate
 from jaxqp._engine.result import LOWER, UPPER, VIOLATED
-from jaxqp._vectors import is_finite, join, sums
+from jaxqp._vectors import is_finite, join
+
+
+def paired(lower: Array, upper: Array) -> Array:
+    """A row for each side."""
+    return jnp.where(_signs(lower) > 0, lower[None], upper[None])
 
 
 def limits(p: Problem) -> Array:
-    if p.penalty is None:
-        return jnp.stack([p.low, p.high])
-    least, most = jnp.where(p.lower > -jnp.inf, -p.penalty, -jnp.inf), jnp.where(p.upper < jnp.inf, p.penalty, jnp.inf)
-    return jnp.stack([join(p.low, least), join(p.high, most)])
+    least, most = jnp.where(p.lower > -jnp.inf, -p.cap, -jnp.inf), jnp.where(p.upper < jnp.inf, p.cap, jnp.inf)
+    return paired(gather(p, p.lb, p.lower, least), gather(p, p.ub, p.upper, most))
 
 
 def existing(p: Problem) -> Array:
@@ -36,18 +42,24 @@ def sides(change: Array) -> Array:
     return _signs(change) * change[None]
 
 
-def _signs(like: Array) -> Array:
-    return jnp.array([[1], [-1]], like.dtype)
+def _signs(like: Array) -> Any:
+    return np.array([[1], [-1]], like.dtype)
 
 
 def gather(p: Problem, x: Array, v: Array, y: Array) -> Array:
-    return join(x, v) if p.penalty is None else join(x, v, y)
+    return join(x, v[p.equalities :], *([] if p.penalty is None else [y]))
 
 
 def scatter(p: Problem, columns: Array) -> tuple[Array, Array, Array]:
-    """The inverse of `gather`, with zeros for an absent third part."""
-    rows = columns[..., p.n : len(p.low)]
-    return columns[..., : p.n], rows, jnp.zeros_like(rows) if p.penalty is None else columns[..., len(p.low) :]
+    """The inverse of `gather`, with zeros for what has no column."""
+    x, v, y = jnp.split(columns, [p.n, primal_columns(p)], axis=-1)
+    v = jnp.pad(v, [(0, 0)] * (v.ndim - 1) + [(p.equalities, 0)])
+    return x, v, jnp.zeros_like(v) if p.penalty is None else y
+
+
+def primal_columns(p: Problem) -> int:
+    """Those of x and v."""
+    return len(p.low) - p.equalities
 
 
 def slacks(p: Problem, quantities: Array) -> Array:
@@ -61,12 +73,6 @@ def multipliers(p: Problem, z: Array) -> tuple[Array, Array, Array]:
 
 def quantities_at(p: Problem, at: Evaluation, z: Array) -> Array:
     return gather(p, at.x, at.position - multipliers(p, z)[2], at.y)
-
-
-def mean_product(p: Problem, s: Array, z: Array) -> tuple[Array, Array]:
-    """τ, and the sum of the products."""
-    total, number = sums(s * z, existing(p).astype(s.dtype))
-    return total / jnp.maximum(number, 1), total
 
 
 def assemble(p: Problem, x: Array, y: Array, s: Array, z: Array) -> Iterate:

@@ -33,15 +33,27 @@ class Verdict(NamedTuple):
     """Whether every equation also holds to the working precision."""
 
 
+class AsOne(NamedTuple):
+    """What dependent columns leave is one equation, and so is what dependent rows leave. Each has a miss and terms."""
+
+    slope: Array
+    slope_terms: Array
+    rows: Array
+    row_terms: Array
+
+    def rows_agree(self, p: Problem) -> Array:
+        return self.rows <= NOISE * p.input_eps * self.row_terms
+
+
 def judge(
-    p: Problem, at: Evaluation, r: Residuals, left: Array, as_one: tuple[Array, Array], scale: Scale, tol: Array | None
+    p: Problem, at: Evaluation, r: Residuals, left: Array, as_one: AsOne, scale: Scale, tol: Array | None
 ) -> Verdict:
-    """`left` is what a singular solve could not meet, and `as_one` its two relative errors."""
+    """`left` is what a singular solve could not meet."""
     kinds = (r.slope, left[: p.n], r.slope_terms), (r.rows, left[p.n :], r.row_terms)
     slopes, other_slopes, rows, other_rows = maxima(
         *(ratio(jnp.abs(part), terms) for whole, out, terms in kinds for part in (whole, whole + out))
     )
-    slopes, rows = _error(slopes, other_slopes, as_one[0]), _error(rows, other_rows, as_one[1])
+    slopes, rows = _error(slopes, other_slopes, ratio(*as_one[:2])), _error(rows, other_rows, ratio(*as_one[2:]))
     worst = jnp.maximum(jnp.maximum(slopes, rows), r.centrality)
     error, sharp = worst / (NOISE * p.input_eps), worst <= NOISE * p.eps
     certificate, score = _certify(p, at, r, scale, tol)
@@ -50,18 +62,15 @@ def judge(
     return Verdict(certificate, jnp.where(jnp.isnan(score + error), jnp.inf, score), error, sharp)
 
 
-def as_one_equation(p: Problem, at: Evaluation, answer: Answer, system: Factored) -> tuple[tuple[Array, Array], Array]:
-    """What dependent columns leave is one equation, and so is what dependent rows leave.
-
-    The result is the errors of those two, and whether the null direction is one of the rows.
-    """
-    size, terms = jnp.abs(answer.left), join(at.slope_terms, at.row_terms)
-    shares, is_x = size * system.per_unit**2, np.arange(len(size)) < p.n
+def as_one_equation(p: Problem, at: Evaluation, answer: Answer, system: Factored) -> tuple[AsOne, Array]:
+    """The second result is whether the null direction is one of the rows."""
+    size, terms = (jnp.abs(part) * system.per_unit for part in (answer.left, join(at.slope_terms, at.row_terms)))
+    is_x = np.arange(len(size)) < p.n
     *found, of_rows = in_one_pass(
-        sums=[jnp.where(kind, shares * part, 0) for kind in (is_x, ~is_x) for part in (size, terms)],
+        sums=[jnp.where(kind, size * part, 0) for kind in (is_x, ~is_x) for part in (size, terms)],
         maxima=[jnp.where(is_x, 0, jnp.abs(answer.null * system.units))],
     )
-    return (ratio(*found[:2]), ratio(*found[2:])), of_rows > PLAINLY
+    return AsOne(*found), of_rows > PLAINLY
 
 
 def floating(p: Problem, scale: Scale) -> Array:

@@ -27,7 +27,7 @@ from jaxqp._engine.jax.scaling import Equilibrated, equilibrate, opaque
 from jaxqp._inputs.matrices import Matrix, Rows
 from jaxqp._inputs.validity import finite
 from jaxqp._sharding import varying
-from jaxqp._vectors import clamp, geometric_mean, in_one_pass, join
+from jaxqp._vectors import clamp, in_one_pass, join, largest
 
 _LEAST, _BEST, _DONE = range(3)
 """The turns of a solve. The transpose takes the first two in the other order."""
@@ -81,12 +81,11 @@ def solve_on_face(face: Face, stacked: Array, *, transpose: bool, fixed: bool, i
     alone = face.hard & (scaled.C.absolute().mv(face.free.astype(stacked.dtype)) == 0)
     live, hard = face.live & ~alone, face.hard & ~alone
     face = face.with_zeros()._replace(live=live, hard=hard, dependent=face.dependent & hard)
-    lightest = jnp.min(scaled.rows, where=face.dependent, initial=jnp.inf)
-    both = lightest < jnp.inf
+    both = _lightest(scaled, face) < jnp.inf
 
     def turn(_: Array, s: _State) -> _State:
         found, least = s.found, s.stage == _LEAST
-        system, inward, outward = _level(scaled, face, lightest, least, s.shift, input_eps)
+        system, inward, outward = _level(scaled, face, least, s.shift, input_eps)
         coupled = jnp.where(rows & (least == transpose), jnp.where(least, found.best, found.least), 0)
         b = (jnp.where(least, rhs.least, rhs.best) + coupled) * inward
         v = clamp(_solve_level(system, b, s.stage != _DONE, fixed=fixed) * outward)
@@ -118,21 +117,25 @@ def _stays(face: Face, diagonal: Array, rhs: Levels, *, transpose: bool) -> Arra
     return (vertex | (linear & (~dependent | transpose))) & ~moving
 
 
-def _level(
-    scaled: Equilibrated, face: Face, lightest: Array, least: Array, shift: Array, input_eps: float
-) -> tuple[Factored, Array, Array]:
-    """A level's matrix in scaled units, and the factors that take a right side there and the answer back.
+def _lightest(scaled: Equilibrated, face: Face) -> Array:
+    """The least unit of a dependent row."""
+    return jnp.min(scaled.rows, where=face.dependent, initial=jnp.inf)
 
-    `lightest` is the least unit of a dependent row.
-    """
-    Q, Q_unit, diagonal, C, rows, columns, *_ = scaled
+
+def _level(
+    scaled: Equilibrated, face: Face, least: Array, shift: Array, input_eps: float
+) -> tuple[Factored, Array, Array]:
+    """A level's matrix in scaled units, and the factors that take a right side there and the answer back."""
+    lightest = _lightest(scaled, face)
+    Q_unit, rows, columns = scaled.Q_unit, scaled.rows, scaled.columns
     # The weight of an independent row does not matter, but the rounding of a light one would drown the dependent ones.
     of_least = jnp.where(face.hard, jnp.minimum(lightest / rows, 1) ** 2, jnp.inf)
     E = jnp.where(least, of_least, jnp.where(face.live, face.compliance / rows * Q_unit / rows, jnp.inf))
     D = jnp.where(face.free, jnp.where(least, 0, face.diagonal * columns / Q_unit * columns), jnp.inf)
-    kkt = Kkt(Q, jnp.where(least, 0, jnp.ones_like(Q_unit)), jnp.where(least, 0, diagonal), C, D, E, input_eps)
+    curvature, diagonal = jnp.where(least, 0, jnp.ones_like(Q_unit)), jnp.where(least, 0, scaled.diagonal)
+    kkt = Kkt(scaled.Q, curvature, diagonal, scaled.C, D, E, input_eps)
     # The first level is sized by its lightest dependent row, since a heavy one would hide a pair of close rows.
-    stiffness = jnp.where(least, 1, kkt.typical_curvature(geometric_mean(1 / E, 1)))
+    stiffness = jnp.where(least, 1, kkt.typical_curvature(1 / E, default=1))
     system = refinement.factor(kkt, stiffness, jnp.zeros_like(face.free), shift)
     both_ways = join(columns / lightest, lightest / rows)
     inward, outward = join(columns / Q_unit, 1 / rows), join(columns, Q_unit / rows)
@@ -144,11 +147,13 @@ def _solve_level(system: Factored, b: Array, wanted: Array, *, fixed: bool) -> A
     kkt, units = system.kkt, system.units
     # In the first level a small row can make dx huge, and the rounding of repeated rows still cancels.
     share = jnp.where(kkt.curvature == 0, 0, jnp.full_like(kkt.curvature, jnp.finfo(b.dtype).eps))
+    # An equation whose solution is zero has only rounding for terms, and each pass would shrink that in vain.
+    floor = share * largest(jnp.abs(kkt.masked(*kkt.parts(b))) * system.per_unit) * units
 
     def one(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
         v, b = last
         image, terms = kkt.with_terms(*kkt.parts(v))
-        residual, allowed = b - image, share * (terms + jnp.abs(b))
+        residual, allowed = b - image, ULPS * share * (terms + jnp.abs(b) + floor)
         answer = refinement.solve(system, residual, allowed, jnp.where(wanted, DIRECTIONS, 0), fixed=fixed)
         return v + refinement.without(system, answer.v, answer.null), b - jnp.where(answer.singular, answer.left, 0)
 

@@ -53,6 +53,7 @@ from jaxqp._engine.jax.state import (
     Iterate,
     Path,
     Phase,
+    Point,
     Scale,
     State,
     Trial,
@@ -84,12 +85,12 @@ class Pass(NamedTuple):
     at: Evaluation
     """The evaluation that the solve began with."""
     answer: Answer
-    as_one: tuple[Array, Array]
-    """The relative errors of the dependent columns and of the dependent rows, if there are any."""
+    as_one: certify.AsOne
     direction: newton.Direction
 
 
 class Judged(NamedTuple):
+    side: Array
     certificate: certify.Certificate
     grade: Array
     error: Array
@@ -120,8 +121,7 @@ def turn(whole: Problem, tol: Array | None, s: State, settings: Settings) -> tup
     started, stepped = (False if settings.polish_only else done == name for name in (START, NEWTON))
     polished, refined = done == POLISH, done == REFINE
 
-    steps = newton.step_lengths(p, s.path, solved.direction)
-    iterate, step = newton.moved(p, s.path, solved.direction, steps), jnp.minimum(*steps)
+    iterate, step = newton.moved(p, s.path, solved.direction), jnp.minimum(*solved.direction.steps)
     x = jnp.clip(choose(mode.stepping, iterate.x, solved.x), p.lb, p.ub)
     y = mode.pick(jnp.where(p.equal[p.n :], solved.y, 0), iterate.y, polish.admissible(p, s.trial.side, solved.y))
     x, y = choose(s.mode == PROBE, system.kkt.parts(solved.answer.v), (x, jnp.clip(y, -p.cap, p.cap)))
@@ -134,15 +134,13 @@ def turn(whole: Problem, tol: Array | None, s: State, settings: Settings) -> tup
 
     judging = polished | refined | stepped & (failed | _may_be_kept(p, tol, s, path, settings))
     judged = when(
-        judging, lambda: _judge(p, tol, s, mode, at, iterate, solved, settled), _unjudged(s.best), fixed=settings.fixed
+        judging,
+        lambda: _judge(p, tol, s, mode, at, iterate, solved, settled, judging),
+        _unjudged(s.best),
+        fixed=settings.fixed,
     )
-    side_reached = choose(
-        mode.stepping,
-        barrier.side_of(p, s.path.active & ~p.smooth, iterate.s),
-        polish.as_reached(p, s.trial.side, at),
-    )
-    slacks = None if p.smoothing is None else iterate.s
-    found = Candidate(at, side_reached, slacks, judged.certificate, judged.grade, judged.error)
+    point = Point(at.x, at.y, at.slope, at.position, at.slope_terms, at.row_terms)
+    found = Candidate(point, judged.side, None if p.smoothing is None else iterate.s, *judged[1:4])
     s = s._replace(best=choose(judged.better, found, s.best))
     after = amend(
         s,
@@ -180,8 +178,12 @@ def _mode_of(s: State, settings: Settings) -> Mode:
 
 def _moderated(p: Problem, mode: Mode) -> Problem:
     """The start and the steps do not see the whole of a huge cost."""
-    limit = float(jnp.finfo(p.c.dtype).max) ** RANGE_POWER
+    limit = _moderate(p)
     return p._replace(c=choose(mode.starting | mode.stepping, jnp.clip(p.c, -limit, limit), p.c))
+
+
+def _moderate(p: Problem) -> float:
+    return float(jnp.finfo(p.c.dtype).max) ** RANGE_POWER
 
 
 def _factor(p: Problem, s: State, mode: Mode) -> Factored:
@@ -189,7 +191,7 @@ def _factor(p: Problem, s: State, mode: Mode) -> Factored:
     on_face = choose(p.smooth, on_path, polish.diagonals(p, jnp.where(s.mode == PROBE, s.best.side, s.trial.side)))
     kkt = Kkt(p.Q, p.curvature, p.diagonal, p.C, *mode.pick(start.diagonals(p), on_path, on_face), p.input_eps)
     stiffness = newton.stiffness(p, s.scale, s.path)
-    stiffness = mode.pick(start.stiffness(p), stiffness, kkt.typical_curvature(stiffness))
+    stiffness = mode.pick(start.stiffness(p), stiffness, kkt.typical_curvature(default=stiffness))
     floating = certify.floating(p, s.scale) & (s.mode != PROBE)
     return refinement.factor(kkt, stiffness, floating, s.shift, jnp.where(s.mode == REFINE, FINE_ROWS, 1))
 
@@ -216,7 +218,7 @@ def _solve_twice(p: Problem, s: State, mode: Mode, system: Factored, settings: S
         # Dependent rows that disagree drive y along their null direction, which shows the row to release. If they
         # disagree only by the input's rounding, y stays.
         as_one, of_rows = certify.as_one_equation(p, at, answer, system)
-        rounded = of_rows & (as_one[1] <= NOISE * p.input_eps)
+        rounded = of_rows & as_one.rows_agree(p)
         drift = join(jnp.zeros_like(p.c), jnp.where(rounded, answer.null[p.n :], 0))
         v = refinement.without(system, answer.v, jnp.where(s.mode == PROBE, answer.null, drift))
         x, y = polish.moved(last.x, last.y, v)
@@ -229,14 +231,11 @@ def _solve_twice(p: Problem, s: State, mode: Mode, system: Factored, settings: S
         return Pass(x, y, at, answer._replace(v=v), as_one, direction)
 
     x, y = mode.pick((p.origin, jnp.zeros_like(s.trial.y)), path.iterate[:2], polish.first_point(p, s.trial))
-    zero, no = jnp.zeros_like(side), jnp.array(False)
-    answer = Answer(zero, zero, zero, no, no, no)
-    first = Pass(x, y, _unevaluated(x, y), answer, (zero[0], zero[0]), newton.no_direction(path.iterate))
+    # The first solve reads only the point and the direction. The rest has only to have the right shapes.
+    at = Evaluation(x, y, x, x, x, y, x, y, x, y, s.shift)
+    answer = Answer(side, side, side, polishing, polishing, polishing)
+    first = Pass(x, y, at, answer, certify.AsOne(*[s.shift] * 4), newton.no_direction(path.iterate))
     return times(2, one, varying(first, s))
-
-
-def _unevaluated(x: Array, y: Array) -> Evaluation:
-    return Evaluation(x, y, *map(jnp.zeros_like, (x, x, x, y, x, y, x, y, x[0])))
 
 
 def _may_be_kept(p: Problem, tol: Array | None, s: State, path: Path, settings: Settings) -> Array:
@@ -246,7 +245,15 @@ def _may_be_kept(p: Problem, tol: Array | None, s: State, path: Path, settings: 
 
 
 def _judge(
-    p: Problem, tol: Array | None, s: State, mode: Mode, at: Evaluation, iterate: Iterate, solved: Pass, settled: Array
+    p: Problem,
+    tol: Array | None,
+    s: State,
+    mode: Mode,
+    at: Evaluation,
+    iterate: Iterate,
+    solved: Pass,
+    settled: Array,
+    wanted: Array,
 ) -> Judged:
     polishing, least, r = mode.polishing, s.phase.name == LEAST, residuals.on_face(p, at)
     if p.smoothing is not None:
@@ -261,7 +268,7 @@ def _judge(
     )
     finished = holds & (verdict.sharp | at_best)
     # Where the steps stall on a point that meets every equation, it counts even if no polish can confirm its face.
-    reached = verdict.sharp & (s.path.stalls > 0) & jnp.all(_moderated(p, mode).c == p.c)
+    reached = verdict.sharp & (s.path.stalls > 0) & (polishing | (p.dearest <= _moderate(p)))
     passing = jnp.where(least, holds, (verdict.score <= 1) & (holds | reached | (tol is not None)))
     grade = jnp.where(
         passing,
@@ -270,15 +277,22 @@ def _judge(
     ).astype(jnp.int32)
     error = jnp.where(passing, verdict.error, jnp.where(least, verdict.certificate.gap, verdict.score))
     finished &= passing | (verdict.sharp & (tol is not None))
+    side = choose(
+        mode.stepping,
+        barrier.side_of(p, s.path.active & ~p.smooth, iterate.s),
+        polish.as_reached(p, s.trial.side, at),
+    )
     # The errors of two points that both hold to rounding are noise, and then the refined one is the better.
     preferred = ((error <= s.best.error) | ((s.mode == REFINE) & finished)) & (grade != ABSENT)
     better = (grade < s.best.grade) | ((grade == s.best.grade) & preferred)
-    return Judged(verdict.certificate, grade, error, better, finished, holds & ~passing)
+    grade = jnp.where(wanted, grade, ABSENT)
+    return Judged(side, verdict.certificate, grade, error, wanted & better, wanted & finished, holds & ~passing)
 
 
 def _unjudged(best: Candidate) -> Judged:
+    """Nothing reads the face, the certificate or the error of such a point."""
     no = jnp.array(False)
-    return Judged(best.certificate, jnp.int32(ABSENT), best.error, no, no, no)
+    return Judged(best.side, best.certificate, jnp.int32(ABSENT), best.error, no, no, no)
 
 
 def _opened(
@@ -328,7 +342,7 @@ def _polished(
     p: Problem, s: State, solved: Pass, at: Evaluation, side: Array, settled: Array, judged: Judged, settings: Settings
 ) -> State:
     tries, path, finished, inflated = s.trial.tries - 1, s.path, judged.finished, judged.inflated
-    hopeless = settled & solved.answer.singular & (solved.as_one[1] > NOISE * p.input_eps)
+    hopeless = settled & solved.answer.singular & ~solved.as_one.rows_agree(p)
     giving_up = (tries == 0) | hopeless
     # A point that meets the user's tol is worth few more attempts at an exact one.
     spent = jnp.where(giving_up & (s.best.grade == PASSING) & (s.best.error > 1), SPENT_STALLS, 0)
@@ -358,8 +372,8 @@ def _cancels(p: Problem, s: State, at: Evaluation) -> Array:
 
 
 def _probed(p: Problem, s: State, system: Factored, solved: Pass, at: Evaluation) -> State:
-    regular, dependent = probe.findings(p, system, solved.answer, at)
-    return s._replace(mode=jnp.int32(DONE), regular=regular & probe.is_decided(p, s.best), dependent=dependent)
+    regular, dependent = probe.findings(p, system, solved.answer, at, s.best)
+    return s._replace(mode=jnp.int32(DONE), regular=regular, dependent=dependent)
 
 
 def _needs_another_phase(tol: Array | None, s: State, settings: Settings) -> Array:
@@ -371,9 +385,7 @@ def _needs_another_phase(tol: Array | None, s: State, settings: Settings) -> Arr
 
 
 def _next_phase(whole: Problem, p: Problem, tol: Array | None, s: State, settings: Settings) -> State:
-    """If the direct way failed, find the least violation, and then the least cost with the rows moved by it."""
-    shifted = phases.after_least(whole, p, s.phase, s.best, s.path, tol)
-    phase = choose(s.phase.name == LEAST, shifted, s.phase._replace(name=jnp.int32(LEAST)))
+    phase = phases.following(whole, p, s.phase, s.best, s.path, tol)
     s = _guessed_again(whole, phase, s) if settings.polish_only else s
     mode = jnp.int32(POLISH if settings.polish_only else START)
     return s._replace(mode=mode, phase=phase, best=s.best._replace(grade=jnp.int32(ABSENT)))
@@ -406,7 +418,7 @@ def first_state(whole: Problem, guess: Guess | None, wanted: Array, opens: Array
     if opens is not None:
         mode, tries = choose(opens & (mode == START) & ~whole.smooth, (OPEN, settings.opening), (mode, tries))
     side = barrier.side_of(whole, path.active, path.iterate.s)
-    at = _unevaluated(x, y)
+    at = Point(x, y, *map(jnp.zeros_like, (x, y, x, y)))
     certificate = certify.Certificate(one * jnp.inf, one * jnp.inf, one * jnp.inf, 0 * one, 0 * one)
     return State(
         mode=jnp.where(wanted, mode, DONE).astype(jnp.int32),

@@ -1,8 +1,10 @@
 """The mode that takes one of Mehrotra's predictor-corrector steps along the central path."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqp._engine.constants import (
@@ -37,15 +39,18 @@ class Aim(NamedTuple):
 
 class Direction(NamedTuple):
     d: Iterate
-    longest: tuple[Array, Array]
-    """The primal and the dual step that reach the boundary."""
+    steps: tuple[Array, Array]
+    """The primal and the dual length. With a single one, a start that is too short on one side holds up the other."""
+    trust: Array
+    """The share of its second-order term that a corrector takes."""
     reduction: Array
     """The share of τ that the predictor would leave."""
 
 
 def no_direction(iterate: Iterate) -> Direction:
+    """One that can take no step."""
     zero = jnp.zeros((), iterate.x.dtype)
-    return Direction(Iterate(*map(jnp.zeros_like, iterate)), (zero, zero), zero)
+    return Direction(iterate, (zero, zero), zero, zero)
 
 
 def stiffness(p: Problem, scale: Scale, path: Path) -> Array:
@@ -78,13 +83,13 @@ def aim(p: Problem, path: Path, at: Evaluation, predictor: Direction) -> Aim:
     quantities = barrier.quantities_at(p, at, z)
     off_slack = jnp.where(exists, denoise(barrier.slacks(p, quantities) - s, 2 * p.eps * jnp.abs(quantities)[None]), 0)
     end = 0 if p.smoothing is None else p.smoothing
-    second_order = jnp.minimum(TRUST * jnp.minimum(*predictor.longest), 1) * predictor.d.s * predictor.d.z
+    second_order = predictor.trust * predictor.d.s * predictor.d.z
     if p.smoothing is not None:
         # For a product far below its target this term is huge, and would aim the step at the boundary.
         second_order = jnp.minimum(second_order, jnp.where(p.smooth, jnp.maximum(end, s * z) / 2, jnp.inf))
     target = end + predictor.reduction**3 * jnp.maximum(path.tau - end, 0)
     change = jnp.where(exists, target - s * z - second_order, 0)
-    push = (change - z * off_slack) / s
+    push = (change - z * off_slack) * (1 / s)
     return Aim(change, off_slack, push[1] - push[0])
 
 
@@ -101,38 +106,55 @@ def direction(p: Problem, path: Path, aim: Aim, v: Array, predictor: Direction, 
     on_v = _weights(p, path.iterate)[1]
     dv = jnp.where(on_v > 0, (dy - barrier.scatter(p, aim.push)[1]) / on_v, 0)
     ds = jnp.where(barrier.existing(p), barrier.sides(barrier.gather(p, dx, dv, dy)) + aim.off_slack, 0)
-    dz = (aim.change - z * ds) / s
-    primal, dual = (1 / jnp.maximum(rate, p.eps) for rate in maxima(*_by_kind(p, -ds / s, -ratio(dz, z))))
-    d, end = Iterate(dx, dy, ds, dz), 0 if p.smoothing is None else p.smoothing
-    _, _, s, z = _along(p, path.iterate, d, (jnp.minimum(primal, 1), jnp.minimum(dual, 1)))
-    reduction = ratio(barrier.mean_product(p, s, z)[0] - end, path.tau - end)
-    return Direction(d, (primal, dual), jnp.where(second, predictor.reduction, jnp.clip(reduction, 0, 1)))
+    dz = (aim.change - z * ds) * (1 / s)
+    # The sum of the products is bilinear in the two lengths, so one pass finds both those and the τ that they leave.
+    of_primal, of_dual, of_both, number, *rates = in_one_pass(
+        sums=[
+            part[0] + part[1] for part in (*_by_kind(p, ds * z, s * dz), ds * dz, barrier.existing(p).astype(s.dtype))
+        ],
+        maxima=[jnp.maximum(part[0], part[1]) for part in _by_kind(p, -ds * (1 / s), -ratio(dz, z))],
+    )
+    longest = [1 / jnp.maximum(rate, p.eps) for rate in rates]
+    primal, dual = (jnp.minimum(length, 1) for length in longest)
+    change = primal * of_primal + dual * of_dual + primal * dual * of_both
+    reduction = jnp.clip(1 + ratio(change, number * (path.tau - (0 if p.smoothing is None else p.smoothing))), 0, 1)
+    reduction, trust = jnp.where(second, predictor.reduction, reduction), jnp.minimum(TRUST * jnp.minimum(*longest), 1)
+    return Direction(Iterate(dx, dy, ds, dz), _step_lengths(p, path, longest, reduction), trust, reduction)
 
 
-def step_lengths(p: Problem, path: Path, direction: Direction) -> tuple[Array, Array]:
-    """The primal and the dual one. With a single length, a start that is too short on one side holds up the other."""
-    margin = jnp.clip(MARGIN * direction.reduction, max(LEAST_MARGIN, 1 / LEAST_MARGIN**0.5 * p.eps), MOST_MARGIN)
+def _step_lengths(p: Problem, path: Path, longest: Sequence[Array], reduction: Array) -> tuple[Array, Array]:
+    """They stop short of the `longest` ones, which reach the boundary."""
+    margin = jnp.clip(MARGIN * reduction, max(LEAST_MARGIN, 1 / LEAST_MARGIN**0.5 * p.eps), MOST_MARGIN)
     if p.smoothing is not None:
         margin = jnp.maximum(margin, SMOOTH_MARGIN * jnp.minimum(ratio(p.smoothing, path.tau), 1))
-    primal, dual = (jnp.minimum((1 - margin) * longest, 1) for longest in direction.longest)
+    primal, dual = (jnp.minimum((1 - margin) * length, 1) for length in longest)
     return primal, dual
 
 
-def moved(p: Problem, path: Path, direction: Direction, steps: tuple[Array, Array]) -> Iterate:
-    return barrier.assemble(p, *_along(p, path.iterate, direction.d, steps))
+def moved(p: Problem, path: Path, direction: Direction) -> Iterate:
+    (x, y, s, z), d, (primal, dual) = path.iterate, direction.d, direction.steps
+    of_s, of_z = _by_kind(p, primal, dual)
+    return barrier.assemble(p, x + primal * d.x, y + dual * d.y, s + of_s * d.s, z + of_z * d.z)
 
 
 def advance(p: Problem, path: Path, iterate: Iterate, step: Array, at: Evaluation) -> tuple[Path, Array]:
     """The path after a step to `iterate`, and whether a polish is due there."""
     (_, _, old_s, old_z), (x, _, s, z) = path.iterate, iterate
-    tau, products = barrier.mean_product(p, s, z)
+    exists = barrier.existing(p)
     # A slack that falls faster than its multiplier is heading for zero. Only a step that lowers τ can tell.
-    telling = tau < path.tau / 2
-    active = jnp.where(telling, barrier.existing(p) & (s / old_s < z / old_z), path.active)
-    agreed = telling & jnp.all(active == path.active)
-    cost, length = in_one_pass(
-        sums=[jnp.abs(at.x - p.origin) * (jnp.abs(at.Qx) + jnp.abs(at.Cy))], maxima=[jnp.abs(x - p.origin)]
+    falling = exists & (s / old_s < z / old_z)
+    changed, products, number = falling != path.active, s * z, exists.astype(s.dtype)
+    products, number, cost, length, changed = in_one_pass(
+        sums=(
+            products[0] + products[1],
+            number[0] + number[1],
+            jnp.abs(at.x - p.origin) * (jnp.abs(at.Qx) + jnp.abs(at.Cy)),
+        ),
+        maxima=(jnp.abs(x - p.origin), changed[0] | changed[1]),
     )
+    tau = products / jnp.maximum(number, 1)
+    telling = tau < path.tau / 2
+    active, agreed = jnp.where(telling, falling, path.active), telling & ~changed
     stalled = (step < SHORT_STEP) | (products <= p.eps * cost)
     if p.smoothing is not None:
         stalled |= (tau <= (1 + NOISE * p.eps**0.5) * p.smoothing) & (step == 1)
@@ -159,10 +181,5 @@ def _by_kind(p: Problem, first: Array, second: Array) -> tuple[Array, Array]:
     """The two, exchanged in the columns of y, whose slacks are dual quantities and whose multipliers primal ones."""
     if p.penalty is None:
         return first, second
-    primal = (jnp.arange(len(p.low) + len(p.penalty)) < len(p.low))[None]
+    primal = (np.arange(barrier.primal_columns(p) + len(p.penalty)) < barrier.primal_columns(p))[None]
     return jnp.where(primal, first, second), jnp.where(primal, second, first)
-
-
-def _along(p: Problem, iterate: Iterate, d: Iterate, steps: tuple[Array, Array]) -> Iterate:
-    (x, y, s, z), (primal, dual), (of_s, of_z) = iterate, steps, _by_kind(p, *steps)
-    return Iterate(x + primal * d.x, y + dual * d.y, s + of_s * d.s, z + of_z * d.z)

@@ -27,32 +27,44 @@ from jaxqp._engine.constants import (
 )
 from jaxqp._engine.jax import barrier
 from jaxqp._engine.jax.problem import Problem
-from jaxqp._engine.jax.state import DIRECT, FAILING, LEAST, SHIFTED, Candidate, Evaluation, Path, Phase
-from jaxqp._vectors import beyond, denoise, in_one_pass, join, largest, norm_bound, positive, ratio
+from jaxqp._engine.jax.state import DIRECT, FAILING, LEAST, SHIFTED, Candidate, Evaluation, Path, Phase, Point
+from jaxqp._vectors import beyond, denoise, from_sizes, in_one_pass, join, largest, positive, ratio
 
 
 def first_phase(whole: Problem) -> Phase:
     """Small rows would drown in the rounding of large ones, so at first they get more weight than is theirs.
 
-    The weight of a row that ends up holding does not matter, and `after_least` corrects that of the others.
+    The weight of a row that ends up holding does not matter, and `_after_least` corrects that of the others.
     """
     sizes, none = jnp.where(whole.hard, whole.units.rows, 0), jnp.zeros_like(whole.softness)
     most, least = in_one_pass(maxima=[sizes], minima=[positive(sizes)])
     floor = jnp.maximum(most / EVEN, jnp.minimum(least, most))
-    return Phase(jnp.int32(DIRECT), whole.low, whole.high, none, floor, none, jnp.zeros_like(whole.low), 0 * floor)
+    force = jnp.zeros_like(whole.low)
+    return Phase(jnp.int32(DIRECT), whole.low, whole.high, whole.softness, none, floor, none, force, 0 * floor)
+
+
+def _least_phase(whole: Problem, phase: Phase) -> Phase:
+    """A round of LEAST with the floor of `phase`. Only the hard rows have limits in it."""
+    kept = join(jnp.ones(whole.n, bool), whole.hard)
+    return phase._replace(
+        name=jnp.int32(LEAST),
+        low=jnp.where(kept, whole.low, -jnp.inf),
+        high=jnp.where(kept, whole.high, jnp.inf),
+        softness=jnp.clip(phase.floor / whole.units.rows, whole.eps, 1) ** 2,
+    )
 
 
 def subproblem(whole: Problem, phase: Phase) -> Problem:
     least = phase.name == LEAST
-    dropped = least & join(jnp.zeros(whole.n, bool), ~whole.hard)
     return whole._replace(
         curvature=jnp.where(least, 0, whole.curvature),
         diagonal=jnp.where(least, 0, whole.diagonal),
         stiffness=jnp.where(least, 1, whole.stiffness),
         c=jnp.where(least, 0, whole.c),
-        low=jnp.where(dropped, -jnp.inf, phase.low),
-        high=jnp.where(dropped, jnp.inf, phase.high),
-        softness=jnp.where(least, jnp.clip(phase.floor / whole.units.rows, whole.eps, 1) ** 2, whole.softness),
+        dearest=jnp.where(least, 0, whole.dearest),
+        low=phase.low,
+        high=phase.high,
+        softness=phase.softness,
         smoothing=None if whole.smoothing is None else jnp.where(least, 0, whole.smoothing),
         shift_terms=phase.shift_terms,
     )
@@ -70,9 +82,18 @@ def shows_conflict(p: Problem, at: Evaluation, length: Array) -> Array:
     return (miss > NOISE * p.input_eps * terms + escape) & (hard > FAR * others)
 
 
-def after_least(whole: Problem, least: Problem, phase: Phase, found: Candidate, path: Path, tol: Array | None) -> Phase:
-    """Read the least violation off LEAST's best point, and pin what it holds. If a row that had too much weight is
-    violated, LEAST runs again."""
+def following(whole: Problem, p: Problem, phase: Phase, found: Candidate, path: Path, tol: Array | None) -> Phase:
+    """If the direct way failed, find the least violation, and then the least cost with the rows moved by it."""
+    shifted, again, overrated = _after_least(whole, p, phase, found, path, tol)
+    direct = phase.name == DIRECT
+    return choose(direct | overrated, _least_phase(whole, choose(direct, phase, again)), shifted)
+
+
+def _after_least(
+    whole: Problem, least: Problem, phase: Phase, found: Candidate, path: Path, tol: Array | None
+) -> tuple[Phase, Phase, Array]:
+    """SHIFTED, which pins what the least violation holds, the floor for another round of LEAST, and whether that is
+    needed. It is if a row that had too much weight is violated."""
     at, omega, noise, sizes = found.at, least.softness, NOISE * whole.input_eps, whole.C.absolute()
     Cx, live, inside = at.position + omega * at.y, at.y != 0, (least.lb < at.x) & (at.x < least.ub)
     violation = beyond(Cx, least.lower, least.upper)
@@ -109,13 +130,13 @@ def after_least(whole: Problem, least: Problem, phase: Phase, found: Candidate, 
     affected = (u != 0) | (whole.lower == 0) | (whole.upper == 0)
     shift_terms = jnp.where(affected & conflicting, moved_terms, 0)
     force, doubt = jnp.where(conflicting, join(-pull, at.y), 0), jnp.where(conflicting, doubt * phase.floor, 0)
-    shifted = Phase(jnp.int32(SHIFTED), low, high, shift_terms, phase.floor, u, force, doubt)
+    shifted = Phase(jnp.int32(SHIFTED), low, high, whole.softness, shift_terms, phase.floor, u, force, doubt)
 
     slight = whole.input_eps**COLUMN_POWER * greatest + NOISE * whole.eps ** (1 + CLOSE_ROWS_POWER) * passed_on
     overrated = jnp.where((jnp.abs(u) > slight) & (whole.units.rows < phase.floor), whole.units.rows, 0)
     heaviest, lightest = in_one_pass(maxima=[overrated], minima=[positive(overrated)])
     again = phase._replace(floor=jnp.maximum(heaviest / FLOOR_FALL, lightest), u=u)
-    return choose(heaviest > 0, again, shifted)
+    return shifted, again, heaviest > 0
 
 
 def _without_interior(least: Problem, path: Path, smooth: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -125,18 +146,19 @@ def _without_interior(least: Problem, path: Path, smooth: Array, low: Array, hig
     """
     s, exists = path.iterate.s, barrier.existing(least)
     width = jnp.minimum(jnp.sum(jnp.where(exists, s, jnp.inf), 0), path.length)
-    tight = (smooth & exists & (s < least.eps**TIGHT_POWER * width[None]))[:, : len(low)]
+    tight = join(*barrier.scatter(least, smooth & exists & (s < least.eps**TIGHT_POWER * width[None]))[:2])
     return jnp.where(tight[1], high, low), jnp.where(tight[0] & ~tight[1], low, high)
 
 
 def with_doubt(whole: Problem, phase: Phase, best: Candidate) -> Certificate:
     """SHIFTED's certificate, as one for the problem itself."""
-    size, doubt, old = largest(jnp.abs(phase.u) * whole.units.rows), phase.doubt, best.certificate
-    gap = ratio(doubt, 1 / (norm_bound(best.at.y / whole.units.rows) * whole.units.cost))
+    y, doubt, old = jnp.abs(best.at.y) / whole.units.rows, phase.doubt, best.certificate
+    total, top, size = in_one_pass(sums=[y], maxima=(y, jnp.abs(phase.u) * whole.units.rows))
+    gap = jnp.where(doubt == 0, 0, doubt * (from_sizes(total, top) * whole.units.cost))
     return old._replace(gap=old.gap + gap, excess=old.excess + jnp.minimum(doubt, ratio(doubt * doubt, size)))
 
 
-def lifted(whole: Problem, phase: Phase, at: Evaluation) -> Array:
+def lifted(whole: Problem, phase: Phase, at: Point) -> Array:
     """z_box and y, with enough of LEAST's multipliers added to give the pinned ones their right signs."""
     multipliers = join(-at.slope, at.y)
     signed = (phase.force != 0) & ~whole.equal & join(jnp.ones(whole.n, bool), phase.u != 0)

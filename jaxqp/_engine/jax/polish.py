@@ -1,6 +1,7 @@
 """The mode that solves the conditions of one face with no barrier, and corrects the face if it was wrong."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqp._engine.constants import FAR, NOISE, OPENING_SHARE
@@ -29,7 +30,8 @@ def right_side(p: Problem, side: Array, at: Evaluation) -> Array:
 def moved(x: Array, y: Array, v: Array) -> list[Array]:
     """(x, y) + v. An entry that is only the rounding of its change becomes zero, which has no terms to judge by."""
     changes, noise = jnp.split(v, [len(x)]), NOISE * jnp.finfo(v.dtype).eps
-    parts = zip((x, y), changes, maxima(*map(jnp.abs, changes)), strict=True)
+    is_x = np.arange(len(v)) < len(x)
+    parts = zip((x, y), changes, maxima(*(jnp.where(kind, jnp.abs(v), 0) for kind in (is_x, ~is_x))), strict=True)
     return [jnp.where(change == 0, value, denoise(value + change, noise * size)) for value, change, size in parts]
 
 

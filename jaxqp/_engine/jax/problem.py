@@ -26,6 +26,8 @@ class Problem(NamedTuple):
     stiffness: Array
     """A typical entry of it."""
     c: Array
+    dearest: Array
+    """The largest entry of |c|."""
     C: Rows
     low: Array
     """The lower limits of the variables, and then of the rows."""
@@ -35,6 +37,8 @@ class Problem(NamedTuple):
     smoothing: Array | None
     units: Units
     input_eps: float
+    equalities: int
+    """The number of leading rows that are known to have equal limits."""
     empty: Array
     """The rows without entries."""
     shift_terms: Array | float = 0.0

@@ -29,6 +29,7 @@ from jaxqp._vectors import (
     power_of_two,
     ratio,
     sums,
+    without_mantissa,
 )
 
 
@@ -75,7 +76,7 @@ def _column_scales(diagonal: Array, C: Rows) -> Array:
     """Make the mean non-zero entry of each row and column 1, in turn. √diagonal weighs as much as a column."""
     limit, ones = float(jnp.finfo(diagonal.dtype).max) ** RANGE_POWER, jnp.ones_like(diagonal)
     root = jnp.sqrt(diagonal)
-    root = root / geometric_mean(root, 1)
+    root = root / geometric_mean(root, default=1)
     known = C.with_entries_known(diagonal.dtype)
     sizes, pattern = known.absolute(), known.pattern()
     # A lone entry in a row says nothing of its column.
@@ -94,29 +95,31 @@ def _column_scales(diagonal: Array, C: Rows) -> Array:
         return jnp.any((scales > SETTLED * before) | (before > SETTLED * scales)), scales
 
     first = varying((jnp.array(True), ones), sources)
-    return power_of_two(2**0.5 * loop(lambda carry: carry[0], sweep, first, SWEEPS, fixed=True)[1])
+    return without_mantissa(2**0.5 * loop(lambda carry: carry[0], sweep, first, SWEEPS, fixed=True)[1])
 
 
 def normalise(data: Data, scaled: Equilibrated, input_eps: float) -> Problem:
-    Q, Q_unit, diagonal, C, rows, columns, empty, steepest, _ = scaled
+    Q_unit, diagonal, rows, columns = scaled.Q_unit, scaled.diagonal, scaled.rows, scaled.columns
     info, c, sizes = jnp.finfo(data.c.dtype), clamp(data.c * columns), join(columns, rows)
-    total, number, most, least, lowest = in_one_pass(
+    total, number, dearest, least, lowest = in_one_pass(
         sums=logarithms(diagonal),
         maxima=[jnp.abs(c)],
         minima=(positive(jnp.abs(c)), jnp.where(data.lb == data.ub, jnp.inf, jnp.abs(c))),
     )
-    most, least = jnp.maximum(most, Q_unit * steepest), jnp.minimum(least, positive(Q_unit * steepest))
+    steepest = Q_unit * scaled.steepest
+    most, least = jnp.maximum(dearest, steepest), jnp.minimum(least, positive(steepest))
     # The steps clip huge entries of c, which must not be all of them.
     lowest = jnp.minimum(lowest, most) / (info.eps * float(info.max) ** RANGE_POWER)
     in_range = jnp.maximum(most / (info.eps * info.max), lowest)
     cost = power_of_two(jnp.maximum(jnp.clip(1, jnp.minimum(least, most), most), in_range))
     return Problem(
-        Q=Q,
+        Q=scaled.Q,
         curvature=Q_unit / cost,
         diagonal=diagonal * (Q_unit / cost),
         stiffness=from_logarithms(total, number, 0) * (Q_unit / cost),
         c=c / cost,
-        C=C,
+        dearest=dearest / cost,
+        C=scaled.C,
         low=join(data.lb, data.lower) / sizes,
         high=join(data.ub, data.upper) / sizes,
         softness=jnp.zeros_like(rows) if data.softness is None else data.softness / rows * cost / rows,
@@ -125,5 +128,6 @@ def normalise(data: Data, scaled: Equilibrated, input_eps: float) -> Problem:
         smoothing=None if data.smoothing is None else data.smoothing / cost,
         units=Units(columns, rows, cost),
         input_eps=input_eps,
-        empty=empty,
+        equalities=data.C.A.shape[0],
+        empty=scaled.empty,
     )

@@ -27,6 +27,7 @@ from jaxqp._vectors import clamp, is_finite, join, norm
 
 def prepare(data: Data, tol: Array | None, valid: Array, input_eps: float) -> tuple[Data, Equilibrated, Problem, Array]:
     """Clean data, its scaled matrices, the scaled problem, and a status that is `INACCURATE` if there is work to do."""
+    data = with_masks(data)
     # Without this, XLA would run the set-up of constant data while it compiles, and far more slowly.
     (Q, C), (c, rest) = opaque(data.Q, data.C), lax.optimization_barrier(varying((data.c, data[3:]), data))
     data = varying(Data(Q, c, C, *rest), (data, tol, valid))
@@ -40,7 +41,7 @@ def prepare(data: Data, tol: Array | None, valid: Array, input_eps: float) -> tu
 def solve(
     data: Data, tol: Array | None, guess: Guess | None, valid: Array, settings: Settings, input_eps: float
 ) -> Result:
-    data, scaled, problem, status = prepare(varying(with_masks(data), guess), tol, valid, input_eps)
+    data, scaled, problem, status = prepare(varying(data, guess), tol, valid, input_eps)
     wanted = status == Status.INACCURATE.value
     opens = is_convex(scaled, strictly=True) if settings.opening else None
     state = loop.run(
@@ -106,4 +107,5 @@ def _point(data: Data, p: Problem, state: State) -> tuple[Root, Array, Array, Ar
         slacks = jnp.where(
             exists, best.s * barrier.gather(p, units.x, units.rows, units.cost / units.rows)[None], jnp.inf
         )
+        slacks = join(slacks[:, :n], jnp.full((2, p.equalities), jnp.inf, slacks.dtype), slacks[:, n:])
     return jax.tree.map(clamp, root), clamp(z_box * (units.cost / units.x)), side, slacks

@@ -39,7 +39,7 @@ def right_side(p: Problem, at: Evaluation, second: Array) -> Array:
 def cold(p: Problem, at: Evaluation, descent: Array, y: Array, Cy: Array) -> tuple[Scale, Path]:
     """A centred iterate at `at.x`, which meets the equalities. y is their multiplier, and `descent` the cost's pull."""
     quantities = join(at.x, at.position)
-    distances = jnp.where(p.equal[None], jnp.inf, jnp.stack([quantities - p.low, p.high - quantities]))
+    distances = jnp.where(p.equal[None], jnp.inf, barrier.paired(quantities - p.low, p.high - quantities))
     length = _length(p, at.x, descent, distances)
     depth = jnp.minimum(p.high / 2 - p.low / 2, length)
 
@@ -73,7 +73,7 @@ def _length(p: Problem, x: Array, descent: Array, distances: Array) -> Array:
         jnp.minimum(jnp.where(p.stiffness > 0, jnp.abs(descent), jnp.inf), room),
         jnp.abs(x),
         jnp.abs(x - p.origin),
-        -distances.ravel(),
+        -jnp.minimum(distances[0], distances[1]),
     )
     # A distance near eps, also in the user's units, is a zero that was computed.
     rounding = FAR * p.input_eps * jnp.maximum(size, 1)
@@ -86,7 +86,10 @@ def _length(p: Problem, x: Array, descent: Array, distances: Array) -> Array:
 
 
 def warm(p: Problem, x: Array, y: Array, z_box: Array) -> tuple[Scale, Path]:
-    """An iterate with the guess's active set, whose products s·z are the smoothing's τ."""
+    """An iterate with the guess's active set, whose products s·z are the smoothing's τ.
+
+    Without smoothing no step starts from it, and s only tells which of two limits is nearer.
+    """
     position = p.C.mv(x) - p.softness * y
     t = jnp.where(p.cap < jnp.inf, beyond(position, p.lower, p.upper), 0)
     length, slope = (jnp.where(size > 0, size, 1) for size in maxima(jnp.abs(x), jnp.abs(join(y, z_box))))
@@ -97,9 +100,12 @@ def warm(p: Problem, x: Array, y: Array, z_box: Array) -> tuple[Scale, Path]:
         p, jnp.full_like(x, length / slope), jnp.full_like(y, length / slope), jnp.full_like(y, slope / length)
     )[None]
     difference, tau = s - z * to_s, p.eps**2 * length * slope
-    tau = tau if p.smoothing is None else jnp.maximum(p.smoothing, tau)
-    larger = jnp.abs(difference) / 2 + jnp.hypot(difference / 2, jnp.sqrt(tau * to_s))
-    s = jnp.where(difference > 0, larger, tau * to_s / larger)
     active = barrier.existing(p) & (difference <= FAR * p.input_eps * to_s * slope) & ((z > 0) | (difference <= 0))
-    path = first_path(barrier.assemble(p, x, y, s, tau / s), tau, length)
+    iterate = Iterate(x, y, difference, z)
+    if p.smoothing is not None:
+        tau = jnp.maximum(p.smoothing, tau)
+        larger = jnp.abs(difference) / 2 + jnp.hypot(difference / 2, jnp.sqrt(tau * to_s))
+        s = jnp.where(difference > 0, larger, tau * to_s / larger)
+        iterate = barrier.assemble(p, x, y, s, tau / s)
+    path = first_path(iterate, tau, length)
     return Scale(length, slope, jnp.zeros_like(y)), path._replace(active=active)

@@ -36,6 +36,17 @@ class Evaluation(NamedTuple):
     """The part of `slope_terms` that a variable without a cost borrows from the others."""
 
 
+class Point(NamedTuple):
+    """The part of an `Evaluation` that outlasts its turn."""
+
+    x: Array
+    y: Array
+    slope: Array
+    position: Array
+    slope_terms: Array
+    row_terms: Array
+
+
 class Iterate(NamedTuple):
     """A point of the interior point method, or a direction. `barrier.py` gives the layout of s and z."""
 
@@ -83,7 +94,7 @@ class Trial(NamedTuple):
 class Candidate(NamedTuple):
     """A point that has been judged."""
 
-    at: Evaluation
+    at: Point
     side: Array
     s: Array | None
     """The slacks, if there is smoothing."""
@@ -99,6 +110,7 @@ class Phase(NamedTuple):
     name: Array
     low: Array
     high: Array
+    softness: Array
     shift_terms: Array
     floor: Array
     """A row whose unit is below this counts in LEAST as if it were that large."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqp._control import batch_first, choose, loop
 from jaxqp._engine.constants import (
@@ -62,8 +62,8 @@ class Kkt(NamedTuple):
         terms = self.masked(self.curvature * curved + jnp.abs(Dx) + along, across + jnp.abs(Ey))
         return self.masked(self.curvature * Qx + Dx + Cy, Cx - Ey), terms
 
-    def typical_curvature(self, otherwise: Array) -> Array:
-        return geometric_mean(self.diagonal + self.D, otherwise)
+    def typical_curvature(self, *others: Array, default: Array | float) -> Array:
+        return geometric_mean(self.diagonal + self.D, *others, default=default)
 
 
 class Factored(NamedTuple):
@@ -72,8 +72,8 @@ class Factored(NamedTuple):
     units: Array
     """Times these, the entries of (dx, dy) are alike in size; divided by them, those of a residual are."""
     per_unit: Array
-    heaviest: Array
-    """The largest weight of a row, in those units."""
+    weights: Array
+    """Those of the rows, in those units."""
     noise: Array
     """The share of its size by which a null direction may miss."""
 
@@ -123,7 +123,7 @@ def factor(kkt: Kkt, stiffness: Array, floating: Array, shift: Array, share: Arr
         flattest = largest(jnp.where(free, columns / (diagonal + system.diagonal), 0))
         noise = jnp.maximum(noise, eps * jnp.minimum(flattest, delta / shift))
     units = jnp.sqrt(join(columns, rows))
-    return Factored(kkt, backends.factor(system, shift), units, 1 / units, largest(weights * rows), NULL * noise)
+    return Factored(kkt, backends.factor(system, shift), units, 1 / units, weights * rows, NULL * noise)
 
 
 def next_shift(shift: Array, sound: Array) -> Array:
@@ -134,7 +134,7 @@ def solve(system: Factored, b: Array, allowed: Array, most: Array | int, *, fixe
     """Solve Kv = b in at most `most` directions. Each equation may miss by `allowed`, or by the rounding of b."""
     kkt, units, per_unit = system.kkt, system.units, system.per_unit
     b, allowed, eps = kkt.masked(*kkt.parts(b)) * per_unit, allowed * per_unit, jnp.finfo(b.dtype).eps
-    size, excess = maxima(jnp.abs(b), jnp.abs(b) - allowed)
+    size, excess, heaviest = maxima(jnp.abs(b), jnp.abs(b) - allowed, system.weights)
     size = power_of_two(size)
     b, allowed, met = b / size, allowed / size + eps, excess <= eps * size
 
@@ -144,18 +144,21 @@ def solve(system: Factored, b: Array, allowed: Array, most: Array | int, *, fixe
         slack = jnp.where(s.going, kkt.parts(allowed * units)[0] / 2, jnp.inf)
         dx, dy, converged = system.factor.solve(*kkt.parts(wanted * units), slack)
         own, across = (part * per_unit for part in kkt.blocks(dx, dy))
+        # The plain solve is taken whole, and then gives up its place in the basis.
+        overlaps, place = (
+            jnp.where(k > 1, matmul(s.basis[1], own + across), 0),
+            lax.rem(jnp.maximum(k - 1, 0), np.int32(MEMORY)),
+        )
         plain = (join(dx, dy) * units, own + across, own)
-        new = [part - known for part, known in zip(plain, _projected(plain[1], s.basis), strict=True)]
-        size, length, null = _measure(system, *new)
+        new = [part - contract(rows, overlaps, 0) for part, rows in zip(plain, s.basis, strict=True)]
+        size, squares, null = _measure(system, heaviest, *new)
         null &= s.going & (k > 0)
         # An image that is only rounding would call for a step of any size.
-        real = (length < jnp.inf) & ((k == 0) | (length > eps * size))
-        basis = tuple(
-            put(rows, k % MEMORY, jnp.where((k > 0) & real, part / length, 0))
-            for rows, part in zip(s.basis, new, strict=True)
-        )
-        move, image = choose(k == 0, plain[:2], _projected(wanted, basis[:2]))
-        usable = s.going & ~null & real
+        usable = s.going & ~null & (squares < jnp.inf) & ((k == 0) | (squares > (eps * size) ** 2))
+        scale = jnp.where(k == 0, 1, lax.rsqrt(squares))
+        basis = tuple(put(rows, place, part * scale) for rows, part in zip(s.basis, new, strict=True))
+        lengths = jnp.where(k == 0, 1, matmul(basis[1], wanted))
+        move, image = (contract(rows, lengths, 0) for rows in basis[:2])
         v, residual = choose(usable, (s.v + move, s.residual - image), (s.v, s.residual))
         met = jnp.all(jnp.abs(residual) <= allowed)
         return _Search(
@@ -179,18 +182,12 @@ def solve(system: Factored, b: Array, allowed: Array, most: Array | int, *, fixe
 
 def without(system: Factored, v: Array, null: Array) -> Array:
     """v without its part along a null direction."""
-    weighted = null * system.units**2
-    return v - null * ratio(*sums(weighted * v, weighted * null))
+    along = null * system.units
+    return v - null * ratio(*sums(along * (v * system.units), along * along))
 
 
-def _projected(image: Array, basis: tuple[Array, ...]) -> tuple[Array, ...]:
-    """The combination of the earlier directions whose image is nearest to `image`."""
-    weights = matmul(basis[1], image)
-    return tuple(contract(rows, weights, 0) for rows in basis)
-
-
-def _measure(system: Factored, v: Array, image: Array, own: Array) -> tuple[Array, Array, Array]:
-    """A direction's largest entry, the length of its image, and whether it is null.
+def _measure(system: Factored, heaviest: Array, v: Array, image: Array, own: Array) -> tuple[Array, Array, Array]:
+    """A direction's largest entry, the square of its image's length, and whether it is null.
 
     It is if each block maps it to rounding: the rows to the input's, and Q to the working one. The blocks are tested
     apart, since their sum would square a small singular value of the rows.
@@ -202,8 +199,8 @@ def _measure(system: Factored, v: Array, image: Array, own: Array) -> tuple[Arra
         sums=(image * image, dx * own, jnp.abs(dx)),
         maxima=(jnp.abs(v), jnp.abs(dx), jnp.where(is_x, across, 0), jnp.where(is_x, 0, across + jnp.abs(own))),
     )
-    flat = curved / size <= ULPS * eps * spread + noise**2 * size
+    flat = curved <= (ULPS * eps * spread + noise**2 * size) * size
     # The rows' weights put the rounding of a large dx into dy, and some of that comes back in the rows.
     leak = NULL * eps * moved
-    missed = jnp.maximum(slopes - system.heaviest * leak, rows - FAR * leak)
-    return size, jnp.sqrt(squares), flat & (missed <= noise * size)
+    missed = jnp.maximum(slopes - heaviest * leak, rows - FAR * leak)
+    return size, squares, flat & (missed <= noise * size)

@@ -3,9 +3,11 @@
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxqp._control import with_batch_axes
 from jaxqp._engine.constants import SHORT_SUM
 from jaxqp._inputs.matrices import matmul
 
@@ -22,6 +24,12 @@ def at(array: Array, k: Array) -> Array:
     return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
 
 
+def rows_at(matrices: Array, k: Array, start: int, stop: int) -> Array:
+    """matrices[k, start:stop], with no copy of the other rows."""
+    corner, sizes = (k, np.int32(start), np.int32(0)), (1, stop - start, matrices.shape[2])
+    return lax.dynamic_slice(matrices, corner, sizes, allow_negative_indices=False)[0]
+
+
 @custom_vmap
 def put(rows: Array, k: Array, row: Array) -> Array:
     """`rows` with `row` in place k, for a loop's counter. `vmap` would make a scatter of it, with a test of k."""
@@ -30,5 +38,5 @@ def put(rows: Array, k: Array, row: Array) -> Array:
 
 @put.def_vmap
 def _put_in_each(size: int, batched: list[bool], rows: Array, k: Array, row: Array) -> tuple[Array, bool]:
-    rows, row = (a if has else lax.broadcast(a, (size,)) for a, has in zip((rows, row), batched[::2], strict=True))
+    rows, row = with_batch_axes(size, batched[::2], (rows, row))
     return put(rows, k, row), True
