@@ -66,15 +66,6 @@ def two_products(M: Any, v: Array, *, transpose: bool) -> tuple[Array, Array]:
     return (M.rmv(v), sizes.rmv(jnp.abs(v))) if transpose else (M.mv(v), sizes.mv(jnp.abs(v)))
 
 
-def summed_terms(entries: Array, v: Array, *, transpose: bool) -> tuple[Array, Array] | None:
-    """`with_terms` for the matrices in the last two axes, from one reading of them, or None if they are too large."""
-    if max(entries.shape[-2:]) > _SMALL:
-        return None
-    terms = entries * (v[..., None] if transpose else v[..., None, :])
-    product, size = in_one_pass(sums=(terms, jnp.abs(terms)), axis=entries.ndim - 1 - transpose)
-    return product, size
-
-
 def magnitude(entries: Array) -> Array:
     """The largest |entry|, and inf if there is a NaN."""
     return largest(jnp.where(jnp.isnan(entries), jnp.inf, jnp.abs(entries)))
@@ -120,7 +111,11 @@ class Dense(Explicit):
         return matmul(y, self.entries)
 
     def with_terms(self, v: Array, *, transpose: bool = False) -> tuple[Array, Array]:
-        return summed_terms(self.entries, v, transpose=transpose) or two_products(self, v, transpose=transpose)
+        if max(self.shape) > _SMALL:
+            return two_products(self, v, transpose=transpose)
+        terms = self.entries * (v[:, None] if transpose else v[None])
+        product, size = in_one_pass(sums=(terms, jnp.abs(terms)), axis=1 - transpose)
+        return product, size
 
     def gram(self, weights: Array) -> Array:
         """Mᵀ diag(weights) M."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxqp._inputs.matrices import Explicit, magnitude, matmul, summed_terms, two_products
+from jaxqp._inputs.matrices import Explicit, magnitude, matmul
 from jaxqp._vectors import join
 
 
@@ -87,28 +87,12 @@ class Tiled(Explicit):
         return len(self.layout.places), len(self.layout.blocks.places)
 
     def mv(self, x: Array) -> Array:
-        return self._by_row(times(self.entries, take(x, self.layout.columns)), x)
-
-    def rmv(self, y: Array) -> Array:
-        return self._by_column(transpose_times(self.entries, take(y, self.layout.rows)), y)
-
-    def with_terms(self, v: Array, *, transpose: bool = False) -> tuple[Array, Array]:
-        gathered = take(v, self.layout.rows if transpose else self.layout.columns)
-        found = summed_terms(self.entries, gathered, transpose=transpose)
-        if found is None:
-            return two_products(self, v, transpose=transpose)
-        finish = Tiled._by_column if transpose else Tiled._by_row
-        return finish(self, found[0], v), finish(self.absolute(), found[1], jnp.abs(v))
-
-    def _by_row(self, products: Array, x: Array) -> Array:
-        """M x, from the products of the tiles."""
-        products = products.ravel()
+        products = times(self.entries, take(x, self.layout.columns)).ravel()
         return take(join(products, matmul(self.long, x)) if len(self.long) else products, self.layout.places)
 
-    def _by_column(self, products: Array, y: Array) -> Array:
-        """Mᵀ y, from the products of the tiles."""
+    def rmv(self, y: Array) -> Array:
         blocks, covered = self.layout.blocks, self.layout.covered
-        parts = products.reshape(*covered.shape, -1)
+        parts = transpose_times(self.entries, take(y, self.layout.rows)).reshape(*covered.shape, -1)
         sums = [self.layout.summed(parts[:, j], j) for j in range(covered.shape[1])]
         total = blocks.scatter(functools.reduce(jnp.add, sums))
         return total + matmul(take(y, self.layout.long_rows), self.long) if len(self.long) else total

@@ -8,12 +8,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqp._engine.constants import LOW_TILE
 from jaxqp._engine.jax.linear import cholesky, tridiagonal
 from jaxqp._engine.jax.linear.system import Factor, Step, System
-from jaxqp._inputs.matrices import Dense, Matrix, Rows, matmul
+from jaxqp._inputs.matrices import Dense, Diagonal, Matrix, Rows, matmul
 from jaxqp._inputs.tiled import Blocks, Tiled, take
 from jaxqp._vectors import join
 
@@ -24,10 +25,13 @@ Band = tuple[Array, Array | None]
 def factor(system: System, shift: Array | float) -> Factor:
     Q, curvature, diagonal, C, weights, free = system
     blocks = next(M.layout.blocks for M in (Q, C.A, C.G) if isinstance(M, Tiled))
-    band = jax.tree.map(lambda part: curvature * part, _hessian(Q, blocks))
+    kept = free.astype(weights.dtype)
+    parts = [] if isinstance(Q, Diagonal) else [_hessian(Q.scaled(curvature * kept, kept), blocks)]
+    diagonal = diagonal + curvature * Q.entries if isinstance(Q, Diagonal) else diagonal
     for M, own in zip((C.A, C.G), C.split(weights), strict=True):
         if len(own) and (isinstance(M, Tiled) or len(blocks.variables) == 1):
-            band = jax.tree.map(jnp.add, band, _gram(M, own, blocks))
+            parts.append(_gram(M.scaled(jnp.sqrt(own), kept), blocks))
+    band = jax.tree.map(lambda *terms: functools.reduce(jnp.add, terms), *parts)
     long, index = _long_rows(C, blocks, weights)
     root = jnp.sqrt(take(weights, index)) if len(index) else weights[:0]
     long = jnp.where(free[None], root[:, None] * long, 0)
@@ -59,23 +63,20 @@ def _hessian(Q: Matrix, blocks: Blocks) -> Band:
     width = blocks.variables.shape[1]
     if isinstance(Q, Tiled):
         return (Q.entries[..., width : 2 * width], Q.entries[..., 2 * width :]) if blocks.chained else (Q.entries, None)
-    if isinstance(Q, Dense):  # It makes one block, in the user's order.
-        return Q.entries[None], None
-    own = _diagonal(blocks.gather(Q.diagonal()))
-    return own, jnp.zeros_like(own) if blocks.chained else None
+    assert isinstance(Q, Dense)  # It makes one block, in the user's order.
+    return Q.entries[None], None
 
 
-def _gram(M: Matrix, weights: Array, blocks: Blocks) -> Band:
-    """Mᵀ diag(weights) M, without the long rows."""
+def _gram(M: Matrix, blocks: Blocks) -> Band:
+    """MᵀM, without the long rows."""
     if isinstance(M, Dense):
-        return M.gram(weights)[None], None
+        return matmul(M.entries.T, M.entries)[None], None
     assert isinstance(M, Tiled)
-    width, weighted = blocks.variables.shape[1], M.entries * take(weights, M.layout.rows)[:, :, None]
+    sides = jnp.split(M.entries, 1 + blocks.chained, axis=2)
 
     def part(i: int, j: int) -> Array:
         """From the products of each tile's i-th block of columns with its j-th."""
-        left, right = weighted[..., i * width : (i + 1) * width], M.entries[..., j * width : (j + 1) * width]
-        return M.layout.summed(_outer_sums(left, right), i)
+        return M.layout.summed(_outer_sums(sides[i], sides[j]), i)
 
     return (part(0, 0) + part(1, 1), part(0, 1)) if blocks.chained else (part(0, 0), None)
 
@@ -103,15 +104,12 @@ def _long_rows(C: Rows, blocks: Blocks, like: Array) -> tuple[Array, Array]:
 def _invert(
     band: Band, diagonal: Array, free: Array, blocks: Blocks, shift: Array | float
 ) -> tuple[Callable[[Array], Array], Array]:
-    """The inverse of band + diag(diagonal) on the free variables, with its diagonal raised by the share `shift`."""
+    """The inverse of band + diag(diagonal), with its diagonal raised by the share `shift`, on the free variables.
+
+    The band must be zero for the others.
+    """
     (own, above), live = band, blocks.gather(free)
-    own = jnp.where(live[:, :, None] & live[:, None], own, 0) + _diagonal(jnp.where(live, blocks.gather(diagonal), 1))
-    own = jnp.where(jnp.eye(own.shape[1], dtype=bool)[None], own + shift * jnp.abs(own), own)
-    if above is not None:
-        above = jnp.where(live[:, :, None] & take(live, jnp.arange(len(live)) + 1)[:, None], above, 0)
+    eye = np.eye(own.shape[1], dtype=own.dtype)[None]
+    own = (own + eye * jnp.where(live, take(diagonal, blocks.variables), 1)[:, None]) * (1 + shift * eye)
     inverse, sound = tridiagonal.factor(own, above)
     return lambda f: blocks.scatter(inverse(jnp.where(live, take(f, blocks.variables), 0))), sound
-
-
-def _diagonal(entries: Array) -> Array:
-    return jnp.where(jnp.eye(entries.shape[1], dtype=bool)[None], entries[:, None], 0)

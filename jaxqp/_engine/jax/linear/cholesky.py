@@ -50,16 +50,30 @@ def _eliminate(K: Array) -> Array:
     Further axes of K are a batch. They come last, since a row is too short to fill a CPU's vector registers.
     """
     n = len(K)
+    if n % 2:
+        return _eliminate(
+            lax.pad(K, np.zeros((), K.dtype), [(0, 1, 0)] * 2 + [(0, 0, 0)] * (K.ndim - 2)).at[n, n].set(1)
+        )[:n, :n]
     index = lax.broadcasted_iota(jnp.int32, (n, *[1] * (K.ndim - 2)), 0)
 
-    def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Eliminate with the row of pivot j − 1, and scale that of pivot j."""
-        (rows, row), pivot = carry, index == j - 1
-        column = jnp.where(index >= j, row, -pivot.astype(K.dtype))
-        rows = jnp.where(pivot[None] | pivot[:, None], 0, rows) - column[:, None] * row[None]
-        return varying((rows, jnp.where(index == j, 1, at(rows, j)) * lax.rsqrt(at(at(rows, j), j))[None]), K)
+    def unit(j: Array) -> Array:
+        return (index == j).astype(K.dtype)
 
-    rows = lax.fori_loop(np.int32(0), np.int32(n + 1), step, varying((K, jnp.zeros_like(K[0])), K))[0]
+    def step(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Eliminate with the rows of the last two pivots, and prepare those of the next. That halves the passes."""
+        (rows, *pair), j = carry, 2 * k
+        gone, pivots = (index == j - 2) | (index == j - 1), (index == j) | (index == j + 1)
+        rows = jnp.where(gone[None] | gone[:, None], 0, rows)
+        for pivot, row in zip((j - 2, j - 1), pair, strict=True):
+            rows -= jnp.where(index >= j, row, -unit(pivot))[:, None] * row[None]
+        first, second = at(rows, j), at(rows, j + 1)
+        scale = lax.rsqrt(at(first, j))[None]
+        between = at(first, j + 1)[None] * scale
+        first, rest = jnp.where(pivots, unit(j), first) * scale, at(second, j + 1)[None] - between * between
+        return varying((rows, first, (jnp.where(pivots, unit(j + 1), second) - between * first) * lax.rsqrt(rest)), K)
+
+    zero = jnp.zeros_like(K[0])
+    rows = lax.fori_loop(np.int32(0), np.int32(n // 2 + 1), step, varying((K, zero, zero), K))[0]
     return jnp.where(index[:, None] >= index[None], rows, 0)
 
 

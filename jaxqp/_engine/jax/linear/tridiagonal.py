@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxqp._control import batch_first
 from jaxqp._engine.constants import LONGEST_CHAIN
 from jaxqp._engine.jax.linear import cholesky
-from jaxqp._engine.jax.linear.small import at, contract
+from jaxqp._engine.jax.linear.small import at, contract, rows_at
 from jaxqp._inputs.matrices import matmul
 from jaxqp._inputs.tiled import times, transpose_times, window
 from jaxqp._sharding import varying
@@ -99,12 +99,14 @@ def _forward(chain: Array, f: Array) -> tuple[Array, Array]:
 
 def _backward(chain: Array, z: Array, known: Array) -> Array:
     """Back substitution, from the solution on the block after the chain and on the border."""
+    width = z.shape[1]
 
     def step(known: Array, k: Array) -> tuple[Array, Array]:
-        x = contract(at(chain, k), join(at(z, k), known), 0)
-        return join(x, known[len(x) :]), x
+        own, onward = (rows_at(chain, k, *ends) for ends in ((0, width), (width, chain.shape[1])))
+        return join(contract(own, at(z, k), 0) + contract(onward, known, 0), known[width:]), known[:width]
 
-    return lax.scan(step, varying(known, (chain, z)), lax.iota(jnp.int32, len(z)), reverse=True)[1]
+    first, later = lax.scan(step, varying(known, (chain, z)), lax.iota(jnp.int32, len(z)), reverse=True)
+    return jnp.concatenate([first[None, :width], later[:-1]])
 
 
 def _is_definite(factors: Array) -> Array:
