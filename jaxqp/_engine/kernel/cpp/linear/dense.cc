@@ -286,8 +286,8 @@ class Dense final : public DenseRows<T> {
     has_gram_ = has_tableau_ = false;
   }
 
-  Tableau* tableau([[maybe_unused]] Pack compliance) override {
-    if (!tableau_) return nullptr;
+  Tableau* tableau([[maybe_unused]] Pack compliance, bool first) override {
+    if (!tableau_ || (first && !opens_with_tableau_)) return nullptr;
     if constexpr (kPerPack<T> == 1) {
       const auto Q = [&](Index i, Index j) {
         if (i == j) return diagonal_[i];
@@ -298,8 +298,6 @@ class Dense final : public DenseRows<T> {
     has_tableau_ = true;
     return &*tableau_;
   }
-
-  [[nodiscard]] bool opens_with_tableau() const override { return opens_with_tableau_; }
 
   Mask is_definite(Vec margin) override {
     if (this->is_diagonal_) return space.all(n, [&](Index p) { return diagonal_[p] + margin[p] > 0; });

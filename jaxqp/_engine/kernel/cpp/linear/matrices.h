@@ -74,9 +74,8 @@ class Matrices {
   // The ω that a hard row gets in a matrix of size 1.
   [[nodiscard]] virtual double least_compliance() const { return std::pow(kEps, kRowPower); }
   // For a definite Q, if a back end finds it quicker than a factor for each face of the opening. Otherwise null.
-  virtual Tableau* tableau(Pack /*compliance*/) { return nullptr; }
-  // Whether that holds even for the first face, which has no inequality and may be the last.
-  [[nodiscard]] virtual bool opens_with_tableau() const { return false; }
+  // The `first` face has no inequality and may be the last, so it is less often worth one.
+  virtual Tableau* tableau(Pack /*compliance*/, bool /*first*/) { return nullptr; }
 
   // All three products in one pass. The second form also gives those of the magnitudes.
   virtual void products(Vec x, Vec y, const Products& values) const = 0;

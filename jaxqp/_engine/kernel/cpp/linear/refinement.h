@@ -77,11 +77,16 @@ class Factored {
     has_units_ = true;
   }
 
+  // The largest entry of a right side, in the system's units.
+  [[nodiscard]] Pack size_of(Vec b) const {
+    return space_.largest(b.size, [&](Index k) { return where(kept_[k], abs(b[k]), 0.0) * per_unit_[k]; });
+  }
+
   // One solve with the regularised factor. It changes b.
-  [[nodiscard]] Vec plain(Vec b, Pack share, Mask& converged) const {
+  [[nodiscard]] Vec plain(Vec b, Pack share) const {
     const Vec v = space_.take(b.size);
     for (Index k = 0; k < b.size; ++k) b[k] = where(kept_[k], b[k], 0.0);
-    converged &= ~M_.solve(b.first(M_.n), b.after(M_.n), v.first(M_.n), v.after(M_.n), share);
+    M_.solve(b.first(M_.n), b.after(M_.n), v.first(M_.n), v.after(M_.n), share);
     return v;
   }
 

@@ -19,10 +19,8 @@ inline Mask floating(const Problem& p, const Scale& scale, Index j) {
 
 // The relative rounding error in Cᵀy. Beside a huge cost, nothing else shows that the multipliers cancel.
 inline Pack cancellation(const Problem& p, const Evaluation& at) {
-  const Space& space = p.space();
-  const Pack hard = space.largest(p.m, [&](Index i) { return where(p.hard(i) & ~p.smooth(), abs(at.y[i]), 0.0); });
-  const Pack others = space.largest(p.m, [&](Index i) { return where(p.hard(i), 0.0, abs(at.y[i])); });
-  return ratio(kEps * hard, space.magnitude(at.Cy) + others);
+  const auto [hard, others] = p.largest_multipliers(at.y);
+  return ratio(kEps * where(p.smooth(), 0.0, hard), p.space().magnitude(at.Cy) + others);
 }
 
 inline Pack inflation(const Problem& p, const Evaluation& at, const Residuals& r, const Scale& scale) {

@@ -44,11 +44,15 @@ struct Level {
     const Vec v = space.zeros(size), residual = space.clone(b),
               terms = space.make(size, [&](Index k) { return abs(b[k]); });
     const Pack share = where(kkt.curvature == 0, 0.0, kEps);
+    system.prepare_units();
+    // An equation whose solution is zero has only rounding for terms, and each pass would shrink that in vain.
+    const Pack floor = share * system.size_of(b);
     Mask refining = lanes;
     for (int pass = 0; pass < kFacePasses && any(refining); ++pass) {
       if (pass > 0) system.residual(b, v, residual, terms);
-      const refinement::Answer answer =
-          system.solve(residual, [&](Index k) { return share * terms[k]; }, kDirections, refining);
+      const refinement::Answer answer = system.solve(
+          residual, [&](Index k) { return kUlps * share * (terms[k] + floor * system.units[k]); }, kDirections,
+          refining);
       if (pass > 0) refining &= space.any(size, [&](Index k) { return abs(answer.v[k]) > kNoise * kEps * abs(v[k]); });
       system.remove(answer.v, answer.null);
       for (Index k = 0; k < size; ++k) v[k] += answer.v[k];

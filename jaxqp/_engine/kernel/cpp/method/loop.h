@@ -97,14 +97,13 @@ class Loop {
 
   // Sets the point and the sides of `at_` for the trial's face. Returns the lanes that have them.
   Mask solve_roughly(Mask lanes) {
-    const Mask tabulated = shortcut_.solve(s.trial.side, lanes, s.steps == 0, at_);
+    const Mask tabulated = shortcut_.solve(s.trial.side, lanes, any(lanes & (s.steps == 0)), at_);
     if (all(tabulated | ~lanes)) return lanes;
     const Vec both = at_.all.first(2 * p_.size()), known = any(tabulated) ? space_.clone(both) : Vec{};
     lanes = factor_face(lanes & ~tabulated, s.trial.side, true);
     copy(at_.point, polish::first_point(p_, s.trial));
     residuals::evaluate_sides(p_, at_);
-    Mask converged = ~kNo;
-    const Vec v = system_.plain(polish::right_side(p_, s.trial.side, at_), spread(kInexact), converged);
+    const Vec v = system_.plain(polish::right_side(p_, s.trial.side, at_), spread(kInexact));
     for (Index k = 0; k < v.size; ++k) at_.point[k] += v[k];
     residuals::evaluate_sides(p_, at_);
     if (any(tabulated)) copy_where(tabulated, both, known);

@@ -42,8 +42,8 @@ inline void subproblem(const Problem& whole, const Phase& phase, Problem& p) {
 }
 
 inline Mask hard_rows_lead(const Problem& p, Vec y) {
-  const Pack hard = p.space().largest(p.m, [&](Index i) { return where(p.hard(i), abs(y[i]), 0.0); });
-  return hard > kFar * p.space().largest(p.m, [&](Index i) { return where(p.hard(i), 0.0, abs(y[i])); });
+  const auto [hard, others] = p.largest_multipliers(y);
+  return hard > kFar * others;
 }
 
 inline Mask shows_conflict(const Problem& p, const Evaluation& at, Pack length) {

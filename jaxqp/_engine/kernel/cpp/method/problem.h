@@ -69,6 +69,12 @@ struct Problem {
   // How far a variable can go against its slope.
   [[nodiscard]] Pack downhill(Index j, Pack x, Pack slope) const { return where(slope > 0, x - low[j], high[j] - x); }
 
+  // That of the hard rows, and that of the others.
+  [[nodiscard]] std::array<Pack, 2> largest_multipliers(Vec y) const {
+    return {space().largest(m, [&](Index i) { return where(hard(i), abs(y[i]), 0.0); }),
+            space().largest(m, [&](Index i) { return where(hard(i), 0.0, abs(y[i])); })};
+  }
+
   [[nodiscard]] Vec hessian(Vec x) const {
     const Vec product = matrices().hessian(x);
     for (Pack& value : product) value *= curvature;
