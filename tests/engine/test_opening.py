@@ -50,6 +50,15 @@ def test_both_engines_let_the_same_row_give_way(rng):
     assert_close(found.x, expected.x, 1e-8)
 
 
+@pytest.mark.parametrize("n", [9, 17])
+def test_a_batch_holds_the_same_limits_as_its_samples_do_alone(rng, n):
+    """Lanes keep their few worst violations in order, and search for more than that, as a single problem does."""
+    batch = [data | {"c": 5 * data["c"]} for data in (smooth(rng, n, 2, n) for _ in range(40))]
+    alone = [jaxqp.solve(**data, engine="kernel").iterations for data in batch]
+    assert np.ptp(alone) > 2
+    np.testing.assert_array_equal(solve_all(batch, "kernel").iterations, alone)
+
+
 @pytest.mark.parametrize("engine", ["kernel", pytest.param("jax", marks=pytest.mark.slow)])
 def test_equalities_out_of_reach_end_the_opening_at_its_first_face(rng, engine):
     batch = [smooth(rng, 12, 2, 0) for _ in range(16)]

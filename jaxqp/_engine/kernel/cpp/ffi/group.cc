@@ -10,7 +10,7 @@ void Group::read_into(Vec values, Operand operand, Index length, double fill, In
   with_type(call.operands[operand].type, [&](auto stored) {
     const auto from = source<decltype(stored)>(operand);
     if (space.lanes()) {
-      for (Index i = 0; i < length; ++i) values[i] = from.template at<Pack>(offset + i);
+      from.copy(offset, length, values.data);
     } else {
       if (length > 0) values[values.size - 1] = spread(fill);
       std::copy_n(from.lanes[0] + offset, length, entries<double>(values.data));
@@ -54,7 +54,7 @@ void Group::write(int result, Vec values, Index length, Index offset, bool raw) 
     std::array<Stored*, kWidth> lanes = {};
     for (int lane = 0; lane < kWidth; ++lane) lanes[lane] = to + samples[lane] * array.length;
     for (Index p = 0, packs = space.packs(length); p < packs; ++p) {
-      const Pack value = raw ? values[p] : clamp(values[p], top);
+      const Pack value = raw || !std::is_floating_point_v<Stored> ? values[p] : clamp(values[p], top);
       if (space.lanes()) {
         for (int lane = 0; lane < kWidth; ++lane) lanes[lane][p] = static_cast<Stored>(value[lane]);
       } else {

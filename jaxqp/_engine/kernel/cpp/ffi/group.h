@@ -39,10 +39,17 @@ struct Source {
     }
   }
 
-  // The pack that starts with entry i. That of a single problem goes on in steps of `stride`.
+  // Entries `first` to `first + count`, in either layout.
   template <class T>
+  void copy(Index first, Index count, T* out) const {
+    Index i = 0;
+    if constexpr (std::is_same_v<T, Pack> && std::is_floating_point_v<Stored>)
+      i = transpose_pairs(lanes, first, count, out);
+    for (; i < count; ++i) out[i] = at<T>(first + i);
+  }
+
+  // The entries of a single problem from i on, in steps of `stride`.
   [[nodiscard]] Pack strided(Index i, Index stride) const {
-    if (kPerPack<T> == 1) return at<Pack>(i);
     Pack found = {};
     for (int lane = 0; lane < kWidth; ++lane) found[lane] = lanes[0][i + lane * stride];
     return found;

@@ -99,7 +99,7 @@ class DenseRows : public Matrices {
   }
 
   Sizes load(const Group& group) override {
-    group.with_floats(kQ, [&](const auto& Q) { load_hessian(Q); });
+    group.with_floats(kQ, [&](const auto& Q) { load_hessian(Q, entries<T>(diagonal_.data)); });
     group.with_floats(kA, [&](const auto& A) { load_rows(A, 0, equalities_); });
     group.with_floats(kG, [&](const auto& G) { load_rows(G, equalities_, C_.count - equalities_); });
     transposed_ = false;
@@ -198,18 +198,33 @@ class DenseRows : public Matrices {
   Rectangle<T> C_;
 
  private:
+  // Both forms read row by row, which is the order in which memory is fast.
   template <class Source>
-  void load_hessian(const Source& Q) {
-    T* diagonal = entries<T>(diagonal_.data);
-    if (kPerPack<T> > 1) diagonal_[n - 1] = Pack{};
-    // Row by row, which is the order in which memory is fast to read. A pack's worth of rows is mirrored at once.
-    for (Index top = 0; top < Q_.order; top += kPerPack<T>) {
-      const Index end = std::min(top + kPerPack<T>, Q_.order), mirrored = end - top == kPerPack<T> ? top : 0;
-      for (Index j = 0; j < mirrored; ++j)
-        Q_.row(j)[top / kPerPack<T>] += 0.5 * Q.template strided<T>(top * variables_ + j, variables_);
+  void load_hessian(const Source& Q, Pack* diagonal) {
+    if (is_diagonal_) {
+      Q.copy(0, n, diagonal);
+      return;
+    }
+    const Space::Scope scope(space);
+    const Vec row = space.take(n);
+    for (Index i = 0; i < n; ++i) {
+      Q.copy(i * n, n, row.data);
+      for (Index j = 0; j < i; ++j) Q_.at(j, i) += 0.5 * row[j];
+      for (Index j = i + 1; j < n; ++j) Q_.at(i, j) = 0.5 * row[j];
+      diagonal[i] = row[i];
+    }
+  }
+
+  // A single problem has a pack's worth of rows mirrored at once.
+  template <class Source>
+  void load_hessian(const Source& Q, double* diagonal) {
+    diagonal_[n - 1] = Pack{};
+    for (Index top = 0; top < Q_.order; top += kWidth) {
+      const Index end = std::min(top + kWidth, Q_.order), mirrored = end - top == kWidth ? top : 0;
+      for (Index j = 0; j < mirrored; ++j) Q_.row(j)[top / kWidth] += 0.5 * Q.strided(top * variables_ + j, variables_);
       for (Index i = top; i < end; ++i) {
         for (Index j = mirrored; j < i; ++j) Q_.at(j, i) += 0.5 * Q.template at<T>(i * variables_ + j);
-        if (kPerPack<T> > 1) Q_.row(i)[i / kWidth] = Q_.row(i)[n - 1] = Pack{};
+        Q_.row(i)[i / kWidth] = Q_.row(i)[n - 1] = Pack{};
         for (Index j = i + 1; j < Q_.order; ++j) Q_.at(i, j) = 0.5 * Q.template at<T>(i * variables_ + j);
       }
     }
@@ -220,7 +235,7 @@ class DenseRows : public Matrices {
   void load_rows(const Source& block, Index first, Index count) {
     for (Index i = 0; i < count; ++i) {
       if (kPerPack<T> > 1) C_.row(first + i)[n - 1] = Pack{};
-      for (Index j = 0; j < variables_; ++j) C_.at(first + i, j) = block.template at<T>(i * variables_ + j);
+      block.copy(i * variables_, variables_, &C_.at(first + i, 0));
     }
   }
 
@@ -244,8 +259,9 @@ class DenseRows : public Matrices {
 
   // A factor of zero also clears a NaN.
   void scale_row(Pack* row, Index from, T factor, Vec columns) const {
+    for (Index p = from; p < n; ++p) row[p] = row[p] * factor * columns[p];
     const Mask cleared = spread(factor) == 0;
-    for (Index p = from; p < n; ++p) row[p] = where(cleared, 0.0, row[p] * factor * columns[p]);
+    for (Index p = from; any(cleared) && p < n; ++p) row[p] = where(cleared, 0.0, row[p]);
   }
 
   // What rows i and i + 1 of the triangle, and their mirror images, add to Qx.

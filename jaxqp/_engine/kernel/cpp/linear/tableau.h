@@ -63,18 +63,20 @@ class Tableau {
     gather_block(places);
     const Mask failed = block_.factor(space_.make(own.size, [&](Index a) { return places.has(a); }));
     block_.solve(own);
-    for (int lane = 0; lane < kWidth; ++lane) {
-      for (Index a = 0; a < places.counts[lane]; ++a) forces[places.of[a][lane]][lane] = own[a][lane];
+    // A spare place has no force. It may repeat a real one, which is therefore written later.
+    for (Index a = places.most; a-- > 0;) {
+      for (int lane = 0; lane < kWidth; ++lane) forces[places.of[a][lane]][lane] = own[a][lane];
     }
 
     const Vec quantities = space_.clone(unconstrained);
     const auto rows = space_.make(used.size, [&](Index a) { return row(used[a]); });
     const Vec factors = space_.make(used.size, [&](Index a) { return forces[used[a]]; });
     Outer<Pack>{rows.data, factors.data, used.size}.combine(quantities, kAsItIs);
-    for (Index k = n_; k < first_inequality_; ++k) forces[k] = -quantities[k];
-    for (Index j = 0; j < n_; ++j) found(j, where(active(j), limit(j), quantities[j]), forces[j]);
-    for (Index k = n_; k < size_; ++k)
-      found(k, where(active(k), limit(k) + compliance_ * forces[k], quantities[k]), forces[k]);
+    for (Index k = n_; k < first_inequality_; ++k)
+      forces[k] = -quantities[k], quantities[k] = limit(k) + compliance_ * forces[k];
+    for (const Index k : used)
+      quantities[k] = where(active(k), k < n_ ? limit(k) : limit(k) + compliance_ * forces[k], quantities[k]);
+    for (Index k = 0; k < size_; ++k) found(k, quantities[k], forces[k]);
     return ~failed;
   }
 

@@ -14,17 +14,21 @@ struct Pair {
 
 class Barrier {
  public:
-  // The sides of a problem also serve each of its phases.
+  // It has no sides until they are listed, which a solve that takes no step can do without.
   explicit Barrier(const Problem& whole)
-      : columns(whole.size() + (whole.has_penalty ? whole.m : 0)), pairs(whole.space().take<Pair>(2 * columns)) {
-    Index size = 0;
+      : columns(whole.size() + (whole.has_penalty ? whole.m : 0)),
+        pairs(whole.space().take<Pair>(2 * columns).first(0)),
+        limit(whole.space().take(2 * columns)),
+        exists(whole.space().take<Mask>(2 * columns)) {}
+
+  // The sides of a problem also serve each of its phases.
+  void list_sides(const Problem& whole) {
     for (Index column = 0; column < columns; ++column) {
       for (const double sign : {1.0, -1.0}) {
-        if (any(exists_in(whole, {column, sign}))) pairs[size++] = {column, sign};
+        if (any(exists_in(whole, {column, sign}))) pairs[pairs.size++] = {column, sign};
       }
     }
-    pairs.size = size;
-    limit = whole.space().take(size), exists = whole.space().take<Mask>(size);
+    limit.size = exists.size = size();
     follow(whole);
   }
 

@@ -37,6 +37,7 @@ class Loop {
         system_(*whole.scaled),
         shortcut_(whole),
         at_(whole),
+        origin_(space_.make(whole.size(), [&](Index k) { return k < whole.n ? whole.origin(k) : Pack{}; })),
         moderated_(space_.take(whole.n)),
         factored_side_(space_.take(whole.size())) {
     first_state(static_cast<double>(call.opening), guess, wanted, opened);
@@ -52,6 +53,7 @@ class Loop {
     const Mask lanes = running & (s.mode == code(mode));
     if (mode != last_mode_) evaluated_ = false;
     last_mode_ = mode;
+    if (mode == kStart) begin_path();
     if (mode == kOpen) open(lanes);
     if (mode == kStart) start(lanes);
     if (mode == kNewton) step(lanes);
@@ -74,8 +76,7 @@ class Loop {
     lanes = solve_roughly(lanes);
     const Mask first = lanes & (s.steps == 0);
     const Vec side = polish::corrected<true>(p_, s.trial.side, at_);
-    const Mask settled = same(side, s.trial.side);
-    const Pack length = space_.largest(p_.n, [&](Index j) { return abs(at_.x[j] - p_.origin(j)); });
+    const Pack length = space_.largest(p_.n, [&](Index j) { return abs(at_.x[j] - origin_[j]); });
     const Pack missed = space_.largest(p_.m, [&](Index i) {
       const Pack own = s.trial.side[p_.n + i];
       return where(abs(own) == 1, abs(where(own > 0, p_.upper(i), p_.lower(i)) - at_.position[i]), 0.0);
@@ -84,7 +85,7 @@ class Loop {
     const auto yields = [&](Index i) { return (p_.cap[i] < kInf) & (abs(s.trial.side[p_.n + i]) == 1); };
     const Mask yielding = p_.has_penalty ? space_.any(p_.m, yields) : kNo;
     polish::one_yields(p_, s.trial.side, side, at_, clashing);
-    polish::ration(p_, s.trial.side, side, at_, lanes);
+    const Mask settled = polish::ration(p_, s.trial.side, side, at_, lanes);
     s.steps += indicator(lanes), s.trial.tries -= indicator(lanes);
     const Mask unreachable = any(first & ~settled) ? first & phases::shows_conflict_roughly(p_, at_, length) : kNo;
     const Mask giving_up = (s.trial.tries == 0) | (clashing & ~yielding) | unreachable | (s.steps >= max_steps_);
@@ -350,6 +351,7 @@ class Loop {
                           ~(spread_flag(tol_.given) & (s.best.certificate.excess <= kNegligible * tol_.value));
     const Mask going = from_least | to_least;
     if (!any(going)) return;
+    begin_path();
     if (any(from_least)) phases::after_least(whole_, p_, barrier, tol_, from_least, s);
     update(to_least, s.phase.name, spread(kLeast)), update(going, s.best.grade, spread(kAbsent));
     update(going, s.mode, code(polish_only ? kPolish : kStart));
@@ -381,15 +383,24 @@ class Loop {
     for (Index j = 0; j < p_.n; ++j) moderated_[j] = clip(p_.c[j], -kRange, kRange);
   }
 
+  void begin_path() {
+    if (std::exchange(has_path_, true)) return;
+    barrier.list_sides(whole_);
+    Iterate& iterate = s.path.iterate;
+    iterate.s.size = iterate.z.size = s.best.s.size = s.path.active.size = barrier.size();
+    for (Index k = 0; k < barrier.size(); ++k)
+      iterate.s[k] = s.best.s[k] = spread(1), iterate.z[k] = Pack{}, s.path.active[k] = kNo;
+  }
+
   void first_state(double opening, const Guess& guess, Mask wanted, Pack opened) {
     const Problem& p = whole_;
-    const Index pairs = barrier.size();
+    const Index pairs = 2 * barrier.columns;
     const Pack one = spread(1), far = spread(kInf);
-    const Vec origin = space_.make(p.size(), [&](Index k) { return k < p.n ? p.origin(k) : Pack{}; });
+    const Vec origin = space_.clone(origin_);
     s.phase = phases::first_phase(p);
     s.scale = {one, one, space_.zeros(p.m)};
-    s.path = {{space_.clone(origin), space_.full(pairs, 1), space_.zeros(pairs)},
-              space_.make(pairs, [](Index) { return kNo; }),
+    s.path = {{space_.clone(origin), space_.take(pairs), space_.take(pairs)},
+              space_.take<Mask>(pairs),
               one,
               one,
               Pack{},
@@ -397,12 +408,11 @@ class Loop {
               far};
     s.trial = {origin, {}, spread(max_steps_ == 0 ? kFinalTries : kPolishTries)};
     s.warm = guess.point.size > 0 ? guess.usable : kNo;
+    s.best = {Evaluation(p), {}, space_.take(pairs), {far, far, far, Pack{}, Pack{}}, spread(kAbsent), far};
+    if (any(s.warm | p.smooth())) begin_path();
     if (any(s.warm))
       start::warm(p, barrier, guess.point, guess.z_box, s.warm, s), copy_where(s.warm, origin, guess.point);
-    s.trial.side = barrier.side_of(p, s.path.active, s.path.iterate.s, ~kNo);
-    s.best = {Evaluation(p),         space_.clone(s.trial.side),
-              space_.full(pairs, 1), {far, far, far, Pack{}, Pack{}},
-              spread(kAbsent),       far};
+    s.trial.side = barrier.side_of(p, s.path.active, s.path.iterate.s, ~kNo), s.best.side = space_.clone(s.trial.side);
     std::fill(s.best.at.kept.begin(), s.best.at.kept.end(), Pack{});
     copy(s.best.at.point, origin);
 
@@ -422,10 +432,10 @@ class Loop {
   refinement::Factored system_;
   RangeSpace shortcut_;
   Evaluation at_;
-  Vec moderated_, factored_side_;
+  Vec origin_, moderated_, factored_side_;
   Mask reusable_ = kNo, inflated_ = kNo;
   Mode last_mode_ = kDone;
-  bool evaluated_ = false;
+  bool evaluated_ = false, has_path_ = false;
 };
 
 }  // namespace jaxqp

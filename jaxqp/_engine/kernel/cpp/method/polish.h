@@ -102,9 +102,24 @@ inline void one_yields(const Problem& p, Vec side, Vec after, const Evaluation& 
   for (Index i = 0; i < p.m; ++i) update((excess[i] > 0) & (excess[i] < most), after[p.n + i], side[p.n + i]);
 }
 
+// So many of a lane's largest values stay in registers, which is quicker than a search.
+inline constexpr int kFewLargest = 6;
+
 // A level that only the `rank` largest of the non-negative `values` reach, and those that tie with the last of them.
 // The bits of such a float are in the order of its value, so bisecting them ends within 64 passes.
 inline Pack level_of(const Space& space, Vec values, Pack rank, Mask wanted) {
+  if (space.lanes() && all(~wanted | (rank <= kFewLargest))) {
+    std::array<Pack, kFewLargest> top = {};
+    for (Pack value : values) {
+      for (Pack& kept : top) {
+        const Pack smaller = value < kept ? value : kept;
+        kept = value > kept ? value : kept, value = smaller;
+      }
+    }
+    Pack level = {};
+    for (int k = 0; k < kFewLargest; ++k) update(wanted & (rank == k + 1), level, top[k]);
+    return level;
+  }
   const Pack least = space.smallest_positive(values.size, [&](Index k) { return values[k]; });
   Pack low = bits_as<Pack>(bits_as<Mask>(least) - 1), high = bits_as<Pack>(bits_as<Mask>(space.magnitude(values)) + 1);
   Pack level = {};
@@ -123,25 +138,32 @@ inline Pack level_of(const Space& space, Vec values, Pack rank, Mask wanted) {
 inline Pack whole(Pack value) { return __builtin_convertvector(__builtin_convertvector(value, Mask), Pack); }
 
 // Of the limits that `after` adds, keeps the most violated ones, up to a share of the freedom that is left.
-inline void ration(const Problem& p, Vec side, Vec after, const Evaluation& at, Mask lanes) {
+// Returns the lanes in which `after` changes nothing.
+inline Mask ration(const Problem& p, Vec side, Vec after, const Evaluation& at, Mask lanes) {
   Space& space = p.space();
-  const auto is_added = [&](Index k) { return (side[k] == 0) & (after[k] != 0); };
-  Mask added = {}, freedom = {};
-  for (Index k = 0; k < p.size(); ++k) added -= is_added(k), freedom += (abs(after[k]) == 1) & (side[k] != 0);
+  const Vec violation = space.take(p.size());
+  const Span<Index> places = space.take<Index>(p.size());
+  Mask added = {}, freedom = {}, changed = {};
+  Index count = 0;
+  // Few limits are added in any lane, so the search reads only those.
+  for (Index k = 0; k < p.size(); ++k) {
+    const Mask was_free = side[k] == 0, is_added = lanes & was_free & (after[k] != 0);
+    freedom += (abs(after[k]) == 1) & ~was_free, added -= is_added, changed |= side[k] != after[k];
+    places[count] = k, count += any(is_added) ? 1 : 0;
+  }
   freedom += p.n;
   const auto number = [&](Mask counted) { return space.total(__builtin_convertvector(counted, Pack)); };
   const Pack quota = whole(max(kOpeningShare * number(freedom) + 0.5, 1.0));
-  const Mask over = lanes & (number(added) > quota);
-  if (!any(over)) return;
-  // Few limits are added in any lane, so the search reads only those.
-  const Span<Index> places = space.where_any(p.size(), [&](Index k) { return over & is_added(k); });
-  const Vec violation = space.make(places.size, [&](Index a) {
+  const Mask over = number(added) > quota, settled = ~space.anywhere(changed);
+  if (!any(over)) return settled;
+  for (Index a = 0; a < count; ++a) {
     const Index k = places[a];
-    return where(is_added(k), abs(beyond(at.quantity(k), p.low[k], p.high[k])), 0.0);
-  });
-  const Pack least = level_of(space, violation, quota, over);
-  for (Index a = 0; a < places.size; ++a)
-    update(is_added(places[a]) & (violation[a] < least), after[places[a]], Pack{});
+    violation[a] =
+        where((side[k] == 0) & (after[k] != 0), abs(at.quantity(k) - where(after[k] > 0, p.high[k], p.low[k])), 0.0);
+  }
+  const Pack least = level_of(space, violation.first(count), quota, over);
+  for (Index a = 0; a < count; ++a) update((violation[a] > 0) & (violation[a] < least), after[places[a]], Pack{});
+  return settled;
 }
 
 }  // namespace jaxqp::polish

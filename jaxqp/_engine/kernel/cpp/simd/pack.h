@@ -1,10 +1,13 @@
 // A SIMD register of doubles, and the arithmetic on it that the language lacks.
 #pragma once
 
+#include <array>
 #include <cmath>
+#include <cstddef>
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <type_traits>
 
 #if defined(__AVX__)
 #include <immintrin.h>
@@ -112,6 +115,30 @@ P across_lanes(P p, Combine combine) {
 
 inline Pack lane_sum(Pack p) {
   return across_lanes(p, [](Pack a, Pack b) { return a + b; });
+}
+
+// Sets out[i][lane] = rows[lane][first + i] for two i at a time, where that is faster than for each by itself.
+// Returns how many of the first `count` it has set.
+template <class Stored>
+std::ptrdiff_t transpose_pairs([[maybe_unused]] std::array<const Stored*, kWidth> rows,
+                               [[maybe_unused]] std::ptrdiff_t first, [[maybe_unused]] std::ptrdiff_t count,
+                               [[maybe_unused]] Pack* out) {
+  std::ptrdiff_t i = 0;
+#if defined(__AVX__) && !defined(__AVX512F__)
+  const auto halves = [&](int lane) {
+    const Stored *low = rows[lane] + first + i, *high = rows[lane + 2] + first + i;
+    if constexpr (std::is_same_v<Stored, double>) {
+      return _mm256_loadu2_m128d(high, low);
+    } else {
+      return _mm256_cvtps_pd(_mm_set_ps(high[1], high[0], low[1], low[0]));
+    }
+  };
+  for (; i + 2 <= count; i += 2) {
+    const __m256d even = halves(0), odd = halves(1);
+    out[i] = _mm256_unpacklo_pd(even, odd), out[i + 1] = _mm256_unpackhi_pd(even, odd);
+  }
+#endif
+  return i;
 }
 
 // The power of two at or below `size`, and 1 for zero. Scaling by it is exact.
