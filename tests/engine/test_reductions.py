@@ -7,7 +7,7 @@ import pytest
 
 from jaxqp._engine.jax.linear import cholesky, small
 from jaxqp._inputs.matrices import Dense, Diagonal, Rows
-from jaxqp._vectors import either, in_one_pass, largest
+from jaxqp._vectors import either, geometric_mean, in_one_pass, largest, norms
 
 
 @pytest.mark.parametrize("lengths", [(3, 3, 3, 3), (0, 5, 2, 0), (7, 1, 0, 9), (0, 0, 0, 0), (4, 600, 700, 0)])
@@ -31,6 +31,19 @@ def test_two_vectors_can_share_one_maximum(rng, lengths):
         assert largest(either(jnp.asarray(first), jnp.asarray(second))) == np.r_[0, first, second].max()
 
 
+@pytest.mark.parametrize("length", [0, 3, 600])
+def test_norms_that_share_a_pass_keep_their_own_scales(rng, length):
+    parts, scales = [rng.normal(size=size) for size in (5, length, 2)], [1e-200, 1e200, 1.0]
+    found = norms(*(jnp.asarray(part * scale) for part, scale in zip(parts, scales, strict=True)))
+    np.testing.assert_allclose(np.divide(found, scales), [np.linalg.norm(part) for part in parts])
+
+
+def test_a_geometric_mean_is_that_of_the_first_vector_with_a_usable_entry():
+    none, low, high = jnp.array([0, -1, jnp.inf]), jnp.array([2.0, 0, 8]), jnp.array([64.0, 1024])
+    cases = [(low, high), (high, low), (none, high, low), (none, none)]
+    assert [geometric_mean(*case, default=7) for case in cases] == [4, 256, 256, 7]
+
+
 def test_a_nan_shows_in_its_own_result_alone():
     good, bad = jnp.array([1.0, 2.0]), jnp.array([1.0, jnp.nan, 3.0])
     np.testing.assert_array_equal(in_one_pass(sums=(good, bad), maxima=(bad, good)), [3, np.nan, np.nan, 2])
@@ -44,7 +57,7 @@ def test_a_product_comes_with_the_size_of_its_terms(rng, m, n):
     np.testing.assert_allclose(rows.with_terms(jnp.asarray(y), transpose=True), [y @ C, abs(y) @ abs(C)])
 
 
-@pytest.mark.parametrize("n", [1, 2, 7])
+@pytest.mark.parametrize("n", [1, 2, 7, 16])
 def test_nested_batches_of_small_matrices_are_factored_each_by_itself(rng, n):
     root = rng.normal(size=(2, 3, n, n))
     K = root @ root.mT + np.eye(n)
@@ -53,6 +66,13 @@ def test_nested_batches_of_small_matrices_are_factored_each_by_itself(rng, n):
     found = np.asarray(jax.vmap(jax.vmap(cholesky.inverse_root))(K))
     np.testing.assert_allclose(found[..., -1, -1], expected[..., -1, -1])
     np.testing.assert_allclose(found[0], expected[0], atol=1e-14)
+
+
+@pytest.mark.parametrize("n", [5, 6])
+def test_a_negative_pivot_in_any_place_shows(rng, n):
+    root = np.tril(rng.normal(size=(n, n)), -1) + np.eye(n)
+    K = np.array([root @ np.diag(np.where(np.arange(n) == place, -0.1, 1)) @ root.T for place in range(n + 1)])
+    np.testing.assert_array_equal(jax.vmap(cholesky.is_definite)(K), np.arange(n + 1) == n)
 
 
 @pytest.mark.parametrize("axes", [(0, None, 0), (None, None, 0), (0, None, None)])
