@@ -60,31 +60,25 @@ class Box(NamedTuple):
 
 
 def as_box(data: Data, settings: Settings) -> Box:
-    """The units are a typical change in the cost and in the rows, over the distance that x is likely to go."""
-    Q, C, (m, n) = data.Q.canonical(symmetric=True), data.C.canonical(), data.C.shape
-    Q_size, C_size, one = power_of_two(Q.size()), power_of_two(C.A.size()), jnp.ones_like(data.c)
+    """A plan knows the size of the cost and of the rows in advance. Without one, the data show them."""
+    Q, C, (m, n), plan = data.Q.canonical(symmetric=True), data.C.canonical(), data.C.shape, settings.plan
+    half, middle, one = clamp(data.ub / 2 - data.lb / 2), clamp(data.ub / 2 + data.lb / 2), jnp.ones_like(data.c)
+    sizes = (Q.size(), C.A.size()) if plan is None else (max(plan.Q_norm, plan.c_norm), max(plan.A_norm, plan.b_norm))
+    Q_size, C_size = (power_of_two(jnp.asarray(size, one.dtype)) for size in sizes)
     Q, C = Q.scaled(jnp.full(n, 1 / Q_size), one), C.scaled(jnp.full(m, 1 / C_size), one)
-    half, origin = clamp(data.ub / 2 - data.lb / 2), jnp.clip(0, data.lb, data.ub)
+    cost_unit, size = _units(data, Q, Q_size, C, C_size, half) if plan is None else (Q_size, jnp.ones_like(C_size))
+    row_unit = C_size * size
+    c, b = data.c / cost_unit, data.upper / row_unit
+    return Box(Q, Q_size / cost_unit, c, C, 1 / size, b, middle, half, cost_unit, row_unit, settings)
+
+
+def _units(data: Data, Q: Matrix, Q_size: Array, C: Rows, C_size: Array, half: Array) -> tuple[Array, Array]:
+    """A typical change in the cost and in Cx, over the distance that x is likely to go."""
+    origin = jnp.clip(0, data.lb, data.ub)
     slope, curved = jnp.abs(Q_size * Q.mv(origin) + data.c), Q_size * jnp.abs(Q.diagonal())
-    columns, missed = (
-        jnp.sqrt(C.squared().rmv(jnp.ones_like(data.upper))),
-        largest(jnp.abs(C.mv(origin) - data.upper / C_size)),
-    )
+    columns = jnp.sqrt(C.squared().rmv(jnp.ones_like(data.upper)))
+    missed = largest(jnp.abs(C.mv(origin) - data.upper / C_size))
     moves = jnp.maximum(jnp.where(curved > 0, slope / curved, 0), jnp.where(columns > 0, missed / columns, 0))
     moves = jnp.where(moves > 0, jnp.minimum(moves, half), half)
-    cost_unit = power_of_two(geometric_mean((slope + curved * moves) * moves, default=1))
-    size = power_of_two(geometric_mean(columns * moves, default=1))
-    middle, row_unit = clamp(data.ub / 2 + data.lb / 2), C_size * size
-    return Box(
-        Q,
-        Q_size / cost_unit,
-        data.c / cost_unit,
-        C,
-        1 / size,
-        data.upper / row_unit,
-        middle,
-        half,
-        cost_unit,
-        row_unit,
-        settings,
-    )
+    cost, rows = (geometric_mean(slopes * moves, default=1) for slopes in (slope + curved * moves, columns))
+    return power_of_two(cost), power_of_two(rows)
