@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqp._engine.constants import FAR, NOISE, OPENING_SHARE
 from jaxqp._engine.jax.problem import Problem
@@ -85,10 +85,11 @@ def one_yields(p: Problem, side: Array, after: Array, at: Evaluation, clashing: 
 def rationed(p: Problem, side: Array, after: Array, at: Evaluation) -> Array:
     """Of the limits that `after` adds, the most violated ones, up to a share of the freedom that is left.
 
-    Far from the solution more limits are violated than can hold at once.
+    Far from the solution more limits are violated than can hold at once. Single precision is enough to rank them.
     """
     added = (side == 0) & (after != 0)
     freedom = p.n - count((jnp.abs(after) == 1) & (side != 0), side)
-    violation = jnp.where(added, jnp.abs(beyond(join(at.x, at.position), p.low, p.high)), 0)
+    violation = jnp.where(added, jnp.abs(beyond(join(at.x, at.position), p.low, p.high)), 0).astype(jnp.float32)
     quota = jnp.maximum(OPENING_SHARE * freedom + 0.5, 1).astype(jnp.int32)
-    return jnp.where(added & (violation < jnp.sort(violation, descending=True)[quota - 1]), 0, after)
+    worst = lax.top_k(violation, int(OPENING_SHARE * p.n) + 1)[0]
+    return jnp.where(added & (violation < worst[quota - 1]), 0, after)
