@@ -41,9 +41,9 @@ NULL = 32.0
 """A direction is null if the rows map it to this many of the input's eps."""
 DIRECTIONS = 12
 """The most directions in a solve of a face. Each resolves about one eigenvalue that the regularisation hides."""
-MEMORY = 3
-"""Each direction is made conjugate to this many earlier ones. The system is symmetric, so older ones matter little,
-and the JAX engine reads them all in every solve."""
+MEMORY = 5
+"""Each direction is made conjugate to this many earlier ones. The system is symmetric, so older ones matter little.
+With three, x loses a digit in `test_a_stiff_face_is_solved_as_well_as_its_data_allow`."""
 START_DIRECTIONS = 3
 """The same for the start, which needs only scales."""
 NEWTON_DIRECTIONS = 12

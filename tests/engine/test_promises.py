@@ -98,6 +98,19 @@ def test_multipliers_that_drifted_hide_no_error(rng):
     assert not np.any(mistakes(known, gradient, solution, 10)) and solution.success.mean() > 0.97
 
 
+@pytest.mark.parametrize("engine", [None, "jax"])
+def test_a_stiff_face_is_solved_as_well_as_its_data_allow(rng, engine):
+    """The rounding of c moves x by about eps over the least curvature, which the rows' regularisation hides."""
+    count, n, m, soft = 400, 10, 5, 1e-9
+    turn, A = np.linalg.qr(rng.normal(size=(count, n, n)))[0], rng.normal(size=(count, m, n)) / n**0.5
+    Q = turn * np.where(np.arange(n) < 2, 1, soft) @ turn.mT
+    x, y = rng.uniform(-1, 1, (count, n, 1)), rng.uniform(0.3, 1, (count, m, 1))
+    solve = jax.vmap(functools.partial(jaxqp.solve, lb=-2.0, ub=2.0, engine=engine))
+    solution = solve((Q + Q.mT) / 2, -(Q @ x + A.mT @ y)[..., 0], A, (A @ x)[..., 0])
+    assert solution.success.all()
+    assert np.abs(solution.x - x[..., 0]).max() <= 5 * np.finfo(float).eps / soft
+
+
 def test_a_row_with_a_small_part_in_a_dependency(rng):
     """Row 3 is row 0 plus a little of row 1. A change in b is projected on the range of A, in the user's units."""
     count = 200
