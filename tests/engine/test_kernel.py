@@ -342,6 +342,21 @@ def test_running_out_of_memory_is_a_python_error():
     in_new_process(check_failure_to_allocate)
 
 
+def check_kept_memory():
+    """Each problem needs larger blocks than the last one left. 256 MiB of them may stay, beside what JAX keeps."""
+    check_size(37, 11, diagonal=False, batch=43)  # start the threads
+    before = bytes_in_use()[1]
+    for n in range(2200, 4400, 400):
+        np.testing.assert_allclose(jax.jit(lambda c: solve(jnp.diag(2 * c), c).x)(np.ones(n)), -0.5)
+    assert bytes_in_use()[1] - before < 400 * 2**20
+
+
+@on_linux
+@pytest.mark.slow
+def test_the_memory_that_is_kept_between_calls_is_bounded():
+    in_new_process(check_kept_memory)
+
+
 @on_linux
 def test_memory_stays_flat_over_100_000_calls(rng):
     data = smooth(rng, 3, 1, 1)

@@ -15,6 +15,8 @@
 
 namespace jaxqp {
 
+using Index = std::ptrdiff_t;
+
 #if defined(__AVX512F__)
 inline constexpr int kWidth = 8;
 #elif defined(__AVX__)

@@ -8,24 +8,19 @@
 
 #include <algorithm>
 #include <cstddef>
-#include <memory>
 #include <new>
 #include <type_traits>
 #include <utility>
 #include <vector>
 
+#include "simd/blocks.h"
 #include "simd/pack.h"
 
-#ifdef __linux__
-#include <sys/mman.h>
-#endif
 #ifdef JAXQP_ADDRESS_SANITIZER
 #include <sanitizer/asan_interface.h>
 #endif
 
 namespace jaxqp {
-
-using Index = std::ptrdiff_t;
 
 template <class T>
 struct Span {
@@ -109,14 +104,11 @@ class Space {
     Top top_;
   };
 
-  // A thread keeps its first block for its next call, if that is small.
-  explicit Space(bool lanes) : lanes_(lanes) {
-    if (kept().packs) blocks_.push_back(std::move(kept()));
-  }
+  explicit Space(bool lanes) : lanes_(lanes) {}
   Space(const Space&) = delete;
   Space& operator=(const Space&) = delete;
   ~Space() {
-    if (!blocks_.empty() && blocks_[0].size <= kMostKept) kept() = std::move(blocks_[0]);
+    for (Shelf::Block& block : blocks_) Shelf::put(std::move(block));
   }
 
   [[nodiscard]] bool lanes() const { return lanes_; }
@@ -255,17 +247,7 @@ class Space {
   }
 
  private:
-  struct Block {
-    std::unique_ptr<Pack[]> packs;
-    Index size;
-  };
-
-  static constexpr Index kLeastBlock = Index{128} * 1024 / sizeof(Pack), kMostKept = 2 * kLeastBlock;
-
-  static Block& kept() {
-    thread_local Block block = {};
-    return block;
-  }
+  static constexpr Index kLeastBlock = Index{128} * 1024 / sizeof(Pack);
 
   // The address sanitizer sees only whole blocks, unless it is told which bytes are taken.
 #ifdef JAXQP_ADDRESS_SANITIZER
@@ -287,34 +269,20 @@ class Space {
     top_ = top;
   }
 
-  // A large problem otherwise spends much of its time on page faults, and on looking pages up. Linux may refuse.
-  static void ask_for_huge_pages([[maybe_unused]] const Block& block) {
-#ifdef MADV_HUGEPAGE
-    constexpr size_t kHugePage = size_t{2} << 20;
-    void* start = block.packs.get();
-    size_t bytes = block.size * sizeof(Pack);
-    if (std::align(kHugePage, kHugePage, start, bytes) != nullptr)
-      madvise(start, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
-#endif
-  }
-
   [[gnu::cold, gnu::noinline]] void move_to_block_for(Index packs) {
     size_t k = top_.blocks;
     while (k < blocks_.size() && blocks_[k].size <= packs) ++k;
     if (k == blocks_.size()) {
-      // Blocks grow fast: an allocator keeps a few large ones for the next call, but returns many small ones to the
-      // system, whose pages then fault again. Spare room is never touched.
+      // Blocks grow fast, so that a call needs few. Spare room is never touched.
       const Index spare = std::max(8 * packs, blocks_.empty() ? 0 : 4 * blocks_.back().size);
-      const Index size = packs + std::clamp(spare, kLeastBlock, 192 * kLeastBlock);
-      blocks_.push_back({std::unique_ptr<Pack[]>(new Pack[size]), size});
-      ask_for_huge_pages(blocks_.back());
+      blocks_.push_back(Shelf::take(packs + std::clamp(spare, kLeastBlock, 192 * kLeastBlock)));
     }
     top_ = {blocks_[k].packs.get(), blocks_[k].packs.get() + blocks_[k].size, k + 1};
     forbid_from(top_);
   }
 
   bool lanes_;
-  std::vector<Block> blocks_;
+  std::vector<Shelf::Block> blocks_;
   Top top_;
 };
 
