@@ -122,11 +122,10 @@ inline Pack lane_sum(Pack p) {
 // Sets out[i][lane] = rows[lane][first + i] for two i at a time, where that is faster than for each by itself.
 // Returns how many of the first `count` it has set.
 template <class Stored>
-std::ptrdiff_t transpose_pairs([[maybe_unused]] std::array<const Stored*, kWidth> rows,
-                               [[maybe_unused]] std::ptrdiff_t first, [[maybe_unused]] std::ptrdiff_t count,
-                               [[maybe_unused]] Pack* out) {
-  std::ptrdiff_t i = 0;
+Index transpose_pairs([[maybe_unused]] std::array<const Stored*, kWidth> rows, [[maybe_unused]] Index first,
+                      [[maybe_unused]] Index count, [[maybe_unused]] Pack* out) {
 #if defined(__AVX__) && !defined(__AVX512F__)
+  Index i = 0;
   const auto halves = [&](int lane) {
     const Stored *low = rows[lane] + first + i, *high = rows[lane + 2] + first + i;
     if constexpr (std::is_same_v<Stored, double>) {
@@ -139,8 +138,10 @@ std::ptrdiff_t transpose_pairs([[maybe_unused]] std::array<const Stored*, kWidth
     const __m256d even = halves(0), odd = halves(1);
     out[i] = _mm256_unpacklo_pd(even, odd), out[i + 1] = _mm256_unpackhi_pd(even, odd);
   }
-#endif
   return i;
+#else
+  return 0;
+#endif
 }
 
 // The power of two at or below `size`, and 1 for zero. Scaling by it is exact.
