@@ -12,7 +12,19 @@ CODE = {name: [block for block in page.blocks if not needs_torch(block)] for nam
 
 @pytest.mark.parametrize("name", [name for name in PAGES if CODE[name]])
 def test_page(default_jax, name):
-    run_page(name, CODE[name])
+    run_page(name, [block for block in CODE[name] if "flax" not in block])
+
+
+def test_the_flax_model(default_jax):
+    """Flax uses JAX's private names, so a new JAX can break its import until Flax follows."""
+    try:
+        importlib.import_module("flax.nnx")
+    except ImportError as error:
+        if not (error.name or "").startswith("jax._src"):
+            raise
+        pytest.skip(f"this Flax does not run on this JAX: {error}")
+    setup, *others = CODE["frameworks.md"]
+    run_page("frameworks.md", [setup, *(block for block in others if "flax" in block)])
 
 
 def test_links():
