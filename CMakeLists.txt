@@ -68,6 +68,8 @@ list(APPEND solver ${source}/ffi/group.cc ${source}/ffi/job.cc ${source}/linear/
 # GCC finds uninitialised values in the AVX-512 intrinsics that Eigen uses, where there are none.
 set_source_files_properties(${source}/linear/library.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON COMPILE_OPTIONS
                             "$<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>;-O2")
+set_source_files_properties(${source}/method/pullback.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON COMPILE_OPTIONS
+                            -ffp-contract=off)
 
 function(add_variant name)
   add_library(${name} MODULE ${solver} ${source}/linear/library.cc $<TARGET_OBJECTS:common>)

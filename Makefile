@@ -44,7 +44,7 @@ sanitize: $(VENV)/has-test
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1 JAXQP_KERNEL_DIR=$(abspath $(VENV))/sanitize \
 		$(BIN)/python -m pytest --capture=sys tests/engine/test_kernel.py tests/engine/test_sparse.py \
-		-k "not memory and not millions"
+		tests/engine/test_pullback.py -k "not memory and not millions"
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

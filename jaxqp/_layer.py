@@ -11,7 +11,7 @@ from jaxqp._certificate import Certificate
 from jaxqp._derivative.conditions import follow, hessian
 from jaxqp._derivative.multipliers import centred
 from jaxqp._derivative.overflow import saturating
-from jaxqp._derivative.rule import differentiable, harmless, unless
+from jaxqp._derivative.rule import differentiable, unless
 from jaxqp._engine import dispatch
 from jaxqp._engine.binding import deferred, with_derivative
 from jaxqp._engine.result import VIOLATED, Result, Root
@@ -88,13 +88,12 @@ def solve_data(
     else:
         result = dispatch.solve(constant, tol, guess, valid, settings)
         x = result.root.x
-    return _report(saturating(with_masks(data)), x, result, settings, squares)
+    return _report(with_masks(data), x, result, settings, squares)
 
 
 def _report(raw: Data, own_x: Array, result: Result, settings: Settings, squares: int) -> Solution:
     """The solution as a differentiable function of the data."""
-    data = harmless(raw)
-    root = differentiable(settings, data, result, raw)
+    data, root = differentiable(settings, raw, result)
     root, number = root._replace(x=follow(own_x, root.x)), result.certificate.gap
     y, z_box, objective, residual = deferred(
         functools.partial(_rest, squares), (root.y, root.x, number, number), data, result, root

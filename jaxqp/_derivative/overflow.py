@@ -3,13 +3,14 @@
 These maps are the identity on finite numbers, so JAX may treat them as linear.
 """
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp._engine.binding import as_linear, with_derivative
+from jaxqp._engine.binding import as_linear, forked, with_derivative
 from jaxqp._vectors import clamp, is_float, within_range
 
 T = TypeVar("T")
@@ -22,6 +23,21 @@ def saturating(tree: T) -> T:
 
 def _saturate(value: Array, _: Array, moving: dict[int, Array]) -> tuple[Array, list[Array]]:
     return value, list(as_linear(_clipped, _clipped, moving[0]))
+
+
+def saturating_twice(tree: T) -> tuple[T, T]:
+    """Two copies of `saturating(tree)`. The tangents of the first must go nowhere but into `screened`.
+
+    A cotangent from there is in range already, so a large matrix needs no second pass unless the other copy adds to it.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = [with_derivative(_fork, (leaf, leaf), leaf) if is_float(leaf) else (leaf, leaf) for leaf in leaves]
+    first, second = (jax.tree.unflatten(structure, [pair[k] for pair in pairs]) for k in range(2))
+    return first, second
+
+
+def _fork(values: T, _: Array, moving: dict[int, Array]) -> tuple[T, Sequence[Array]]:
+    return values, forked(_clipped, moving[0])
 
 
 def _clipped(tangent: Array) -> list[Array]:

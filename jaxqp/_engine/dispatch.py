@@ -45,6 +45,17 @@ def solve_on_face(face: Face, rhs: Array, settings: Settings, *, transpose: bool
     return run(_SOLVE_ON_FACE, (face, rhs), (transpose, settings.fixed), face.Q, face.C, settings)
 
 
+def pull_back(
+    face: Face, rhs: Array, root: Root, names: tuple[str, ...], settings: Settings
+) -> tuple[Array, dict[str, Array]]:
+    """The transposed `solve_on_face`, and with it the cotangents of the dense matrices that are named.
+
+    Only the kernel has this. The JAX engine gets the same by transposing the conditions.
+    """
+    levels, *matrices = run(_PULL_BACK, (face, rhs, root), names, face.Q, face.C, settings)
+    return levels, dict(zip("QAG", matrices, strict=True))
+
+
 def solve_system(system: System, shift: Array, f: Array, g: Array, settings: Settings) -> tuple[Step, Array]:
     """One solve for Algorithm 1, and whether its factor was sound. `shift` multiplies the least shift."""
     return run(_SOLVE_SYSTEM, (system, shift, f, g), None, system.Q, system.C, settings)
@@ -58,9 +69,17 @@ def may_run_in_jax(settings: Settings) -> bool:
     return staged or jax.default_backend() != "cpu" or library.unavailable() is not None
 
 
+def expects_kernel(settings: Settings, Q: Matrix, C: Rows) -> bool:
+    """Whether a call is likely to reach the kernel. That is certain only once the program is lowered."""
+    return settings.engine != "jax" and not _operators(Q, C) and jax.default_backend() == "cpu"
+
+
+def _operators(Q: Matrix, C: Rows) -> list[str]:
+    return [name for name, matrix in zip("QAG", (Q, C.A, C.G), strict=True) if isinstance(matrix, Implicit)]
+
+
 def run(task: Task, args: tuple[Any, ...], static: Any, Q: Matrix, C: Rows, settings: Settings) -> Any:
-    engine, dtype = settings.engine, settings.working_dtype
-    operators = [name for name, matrix in zip("QAG", (Q, C.A, C.G), strict=True) if isinstance(matrix, Implicit)]
+    engine, dtype, operators = settings.engine, settings.working_dtype, _operators(Q, C)
     if operators and engine == "kernel":
         raise ValueError(
             f"engine='kernel' needs the entries of {operators[0]}, which is an Operator. Pass engine=None."
@@ -103,6 +122,16 @@ def _face_operands(batch_axes: int, face: Face, rhs: Array, static: tuple[bool, 
     return arrange(operation, batch_axes=batch_axes, rhs=rhs, **face._asdict())
 
 
+def _pull_back_shapes(face: Face, rhs: Array, _: Root, names: tuple[str, ...]) -> list[Any]:
+    matrices = zip("QAG", (face.Q, face.C.A, face.C.G), strict=True)
+    return [_like(rhs), *(_shaped(M.shape if name in names else (0,), rhs.dtype) for name, M in matrices)]
+
+
+def _pull_back_operands(batch_axes: int, face: Face, rhs: Array, root: Root, _: tuple[str, ...]) -> Any:
+    point = {f"root_{name}": part for name, part in root._asdict().items()}
+    return arrange(Operation.SOLVE_ON_FACE_TRANSPOSED, batch_axes=batch_axes, rhs=rhs, **face._asdict(), **point)
+
+
 def _system_in_jax(system: System, shift: Array, f: Array, g: Array, *_: Any) -> tuple[Step, Array]:
     solve, sound = backends.factor(system, shift * ULPS * jnp.finfo(f.dtype).eps)
     dx, dy, converged = solve(f, g, 0.0)
@@ -128,4 +157,5 @@ def _like(array: Array) -> Any:
 _FLAG = _shaped((), bool)
 _SOLVE = Task(long_step.solve, _solve_shapes, _solve_operands)
 _SOLVE_ON_FACE = Task(_face_in_jax, _face_shapes, _face_operands)
+_PULL_BACK = Task(None, _pull_back_shapes, _pull_back_operands)
 _SOLVE_SYSTEM = Task(_system_in_jax, _system_shapes, _system_operands)

@@ -1,4 +1,4 @@
-"""The primitive for a map that JAX is to treat as linear, with a transpose of our choice."""
+"""The primitives for maps that JAX is to treat as linear, with a transpose of our choice."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -54,3 +54,33 @@ ad.primitive_jvps[_linear] = _linear_jvp
 ad.primitive_transposes[_linear] = _transposed
 batching.fancy_primitive_batchers[_linear] = _batched
 mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
+
+_fork = Primitive("jaxqp_fork")
+_fork.multiple_results = True
+
+
+def forked(limit: Map, array: Array) -> Sequence[Array]:
+    """`limit(array)`, twice. In reverse it limits the sum of the two cotangents, but trusts the first if that is alone.
+
+    `limit` works entry by entry, and is its own transpose.
+    """
+    return _fork.bind(array, limit=limit)
+
+
+def _twice(array: Array, *, limit: Map) -> list[Array]:
+    return list(limit(array)) * 2
+
+
+def _joined(cotangents: Sequence[Any], _: Any, *, limit: Map) -> Sequence[Array]:
+    trusted, other = cotangents
+    if type(other) is ad.Zero:
+        return [trusted]
+    return as_linear(limit, limit, other if type(trusted) is ad.Zero else trusted + other)
+
+
+_fork.def_impl(_twice)
+_fork.def_abstract_eval(lambda kind, **_: [kind] * 2)
+ad.primitive_jvps[_fork] = lambda primals, tangents, limit: (forked(limit, *primals), forked(limit, *tangents))
+ad.primitive_transposes[_fork] = _joined
+batching.fancy_primitive_batchers[_fork] = lambda _, arrays, axes, limit: (forked(limit, *arrays), list(axes) * 2)
+mlir.register_lowering(_fork, mlir.lower_fun(_twice, multiple_results=True))

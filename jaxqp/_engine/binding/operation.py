@@ -26,8 +26,8 @@ from jaxqp._warning import warn
 class Task(NamedTuple):
     """An operation, for both engines. Each function also takes the `static` value, last."""
 
-    in_jax: Callable[..., Any]
-    """The JAX engine's, for one problem. After `static`, it takes the eps of the input."""
+    in_jax: Callable[..., Any] | None
+    """The JAX engine's, for one problem. After `static`, it takes the eps of the input. None if it has none."""
     shapes: Callable[..., Any]
     """Its results, as a pytree of `jax.ShapeDtypeStruct`."""
     arrange: Callable[..., tuple[list[Any], Any]] | None = None
@@ -35,6 +35,7 @@ class Task(NamedTuple):
 
     def compute(self, args: tuple[Any, ...], static: Any, dtype: Any) -> Any:
         """`in_jax` in the working `dtype`, from and to that of the arguments."""
+        assert self.in_jax is not None
         results = self.shapes(*args, static)
         input_eps = max(float(jnp.finfo(kind).eps) for kind in (jax.tree.leaves(results)[0].dtype, dtype))
         found = self.in_jax(*jax.tree.map(lambda a: converted(a, dtype), args), static, input_eps)

@@ -24,7 +24,7 @@ _SLOTS = (
     *("Q", "Q_rows", "Q_columns", "A", "A_rows", "A_columns", "G", "G_rows", "G_columns"),
     *("c", "lower", "upper", "lb", "ub", "softness", "penalty", "smoothing", "tol"),
     *("guess_x", "guess_y", "guess_z_box", "guess_usable", "valid"),
-    *("diagonal", "free", "compliance", "live", "hard", "dependent", "rhs"),
+    *("diagonal", "free", "compliance", "live", "hard", "dependent", "rhs", "root_x", "root_y", "root_u"),
     *("curvature", "weights", "shift", "f", "g"),
 )
 

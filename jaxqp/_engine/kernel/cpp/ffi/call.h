@@ -41,7 +41,10 @@ enum Operand : uint8_t {
   kLive,
   kHard,
   kDependentFlags,
-  kRhs,  // solve on a face
+  kRhs,
+  kRootX,
+  kRootY,
+  kRootU,  // solve on a face
   kCurvature,
   kWeights,
   kShift,
@@ -66,7 +69,7 @@ enum SolveResult : uint8_t {
   kDependentRows,
   kSlacks
 };
-enum FaceResult : uint8_t { kLevels };
+enum FaceResult : uint8_t { kLevels, kQCotangent, kACotangent, kGCotangent };
 enum SystemResult : uint8_t { kDx, kDy, kConverged, kSound };
 
 enum class Operation : uint8_t { kSolve, kSolveOnFace, kSolveOnFaceTransposed, kSolveSystem };

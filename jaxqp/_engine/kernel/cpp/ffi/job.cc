@@ -47,6 +47,7 @@ class Worker {
       solve_system(group, *matrices_);
     } else {
       solve_on_face(group, scaled_);
+      for (int lane = 0; lane < count && call_.has(kRootX); ++lane) pull_back(call_, space_, samples[lane].index);
     }
   }
 

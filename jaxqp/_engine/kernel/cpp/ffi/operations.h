@@ -16,6 +16,9 @@ Pack solve_group(const Group& group, const Equilibrated& scaled, bool impatient,
 // The linear solve of a derivative.
 void solve_on_face(const Group& group, const Equilibrated& scaled);
 
+// The cotangents of one sample's dense matrices, from the levels that a transposed `solve_on_face` has written.
+void pull_back(const Call& call, Space& space, Index sample);
+
 // One `System` with unscaled matrices, for Algorithm 1.
 void solve_system(const Group& group, Matrices& matrices);
 
