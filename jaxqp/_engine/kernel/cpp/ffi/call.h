@@ -99,6 +99,14 @@ struct Call {
   [[nodiscard]] bool has(Operand operand) const { return operands[operand].present(); }
   [[nodiscard]] bool sparse() const { return has(kQRows) || has(kARows) || has(kGRows); }
 
+  // Whether all samples have the same entries in Q, A and G.
+  [[nodiscard]] bool shares_matrices() const {
+    const auto common = [this](Operand matrix) {
+      return operands[matrix].length == 0 || find(operands[matrix], samples - 1) == operands[matrix].data;
+    };
+    return common(kQ) && common(kA) && common(kG);
+  }
+
   [[nodiscard]] char* find(const Array& array, std::ptrdiff_t sample) const {
     if (array.shared == 0) return array.data + sample * array.bytes;
     if (batch.size() == 1) return array.data;

@@ -69,6 +69,21 @@ class Triangle {
   Span<Pack*> rows_;
 };
 
+// out += Σ weights[k]·f(rows[k]), in that order. An entry of a row is a pack, or one number for all lanes.
+template <class Row, class T, class F>
+void add_rows(const Row* rows, const T* weights, Index count, Vec out, F f) {
+  for_each_tile(count, [&](Index top, auto height) {
+    T own[height];
+    Row from[height];
+    for (Index r = 0; r < height; ++r) own[r] = weights[top + r], from[r] = rows[top + r];
+    for (Index p = 0; p < out.size; ++p) {
+      Pack sum = out[p];
+      for (Index r = 0; r < height; ++r) sum += own[r] * f(from[r][p]);
+      out[p] = sum;
+    }
+  });
+}
+
 // Rows with weights. As a matrix, it is Σ weights[k]·rows[k]ᵀ rows[k].
 template <class T>
 struct Outer {
@@ -76,19 +91,9 @@ struct Outer {
   const T* weights;
   Index count;
 
-  // out += Σ weights[k]·f(rows[k]), in that order.
   template <class F>
   void combine(Vec out, F f) const {
-    for_each_tile(count, [&](Index top, auto height) {
-      T own[height];
-      const Pack* from[height];
-      for (Index r = 0; r < height; ++r) own[r] = weights[top + r], from[r] = rows[top + r];
-      for (Index p = 0; p < out.size; ++p) {
-        Pack sum = out[p];
-        for (Index r = 0; r < height; ++r) sum += own[r] * f(from[r][p]);
-        out[p] = sum;
-      }
-    });
+    add_rows(rows, weights, count, out, f);
   }
 };
 

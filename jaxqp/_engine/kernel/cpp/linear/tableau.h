@@ -17,7 +17,8 @@ class Tableau {
         first_inequality_(call.n + call.equalities),
         size_(call.n + call.m()),
         matrix_(space, size_, space.take(size_ * size_)),
-        block_(space, whole_tiles(size_ - call.equalities)) {}
+        block_(space, whole_tiles(size_ - call.equalities)),
+        common_(space.take<double>(call.shares_matrices() ? size_ * size_ : 0)) {}
 
   // `Q(i, j)`, for i ≤ j, and `C(i, j)` give the entries. Every row gets the `compliance`.
   template <class Hessian, class Rows>
@@ -38,6 +39,7 @@ class Tableau {
         for (Index c = 0; c < r; ++c) row(top + r)[top + c] = row(top + c)[top + r];
       }
     });
+    for (Index k = 0; k < common_.size; ++k) common_[k] = matrix_.packs[k][0];
     compliance_ = compliance;
   }
 
@@ -45,7 +47,7 @@ class Tableau {
   [[nodiscard]] Vec unconstrained(Vec c, Vec limits) const {
     const Vec found = space_.zeros(size_);
     const Vec factors = space_.make(first_inequality_, [&](Index k) { return k < n_ ? c[k] : limits[k]; });
-    Outer<Pack>{matrix_.rows(), factors.data, factors.size}.combine(found, kAsItIs);
+    combine(space_.make(factors.size, [](Index k) { return k; }), factors, found);
     return found;
   }
 
@@ -69,9 +71,7 @@ class Tableau {
     }
 
     const Vec quantities = space_.clone(unconstrained);
-    const auto rows = space_.make(used.size, [&](Index a) { return row(used[a]); });
-    const Vec factors = space_.make(used.size, [&](Index a) { return forces[used[a]]; });
-    Outer<Pack>{rows.data, factors.data, used.size}.combine(quantities, kAsItIs);
+    combine(used, space_.make(used.size, [&](Index a) { return forces[used[a]]; }), quantities);
     for (Index k = n_; k < first_inequality_; ++k)
       forces[k] = -quantities[k], quantities[k] = limit(k) + compliance_ * forces[k];
     for (const Index k : used)
@@ -97,6 +97,20 @@ class Tableau {
   static Index whole_tiles(Index order) { return (order + kTileRows - 1) / kTileRows * kTileRows; }
 
   [[nodiscard]] Pack* row(Index i) const { return matrix_.row(i); }
+
+  // Calls `f` with the entries by rows, as plain numbers if the lanes have them in common.
+  template <class F>
+  void with_entries(F f) const {
+    common_.size > 0 ? f(common_.data) : f(matrix_.packs.data);
+  }
+
+  // out += Σ factors[a]·row(rows[a]), in that order.
+  void combine(Span<Index> rows, Vec factors, Vec out) const {
+    with_entries([&](const auto* entries) {
+      const auto starts = space_.make(rows.size, [&](Index a) { return entries + rows[a] * size_; });
+      add_rows(starts.data, factors.data, rows.size, out, kAsItIs);
+    });
+  }
 
   // Gauss-Jordan elimination that keeps the matrix symmetric: the pivots' block becomes minus its inverse.
   void sweep(Index first, Index count) const {
@@ -126,6 +140,9 @@ class Tableau {
     return places;
   }
 
+  static double in_lane(const Pack& entry, int lane) { return entry[lane]; }
+  static double in_lane(double entry, int /*lane*/) { return entry; }
+
   static Pack gathered(const Pack* from, const Mask& places) {
     Pack found = {};
     for (int lane = 0; lane < kWidth; ++lane) found[lane] = from[places[lane]][lane];
@@ -134,16 +151,18 @@ class Tableau {
 
   void gather_block(const Places& places) {
     block_.K.resize(whole_tiles(places.most));
-    for (Index a = 0; a < places.most; ++a) {
-      std::array<const Pack*, kWidth> rows = {};
-      for (int lane = 0; lane < kWidth; ++lane) rows[lane] = row(places.of[a][lane]);
-      Pack* to = block_.K.row(a);
-      for (Index b = a; b < places.most; ++b) {
-        Pack entry = {};
-        for (int lane = 0; lane < kWidth; ++lane) entry[lane] = rows[lane][places.of[b][lane]][lane];
-        to[b] = -entry;
+    with_entries([&](const auto* entries) {
+      for (Index a = 0; a < places.most; ++a) {
+        std::array<decltype(entries), kWidth> rows = {};
+        for (int lane = 0; lane < kWidth; ++lane) rows[lane] = entries + places.of[a][lane] * size_;
+        Pack* to = block_.K.row(a);
+        for (Index b = a; b < places.most; ++b) {
+          Pack entry = {};
+          for (int lane = 0; lane < kWidth; ++lane) entry[lane] = in_lane(rows[lane][places.of[b][lane]], lane);
+          to[b] = -entry;
+        }
       }
-    }
+    });
     for (Index b = places.most; b < block_.K.order; ++b) {
       for (Index a = 0; a <= b; ++a) block_.K.at(a, b) = Pack{};
     }
@@ -153,6 +172,7 @@ class Tableau {
   Index n_, first_inequality_, size_;
   Triangle<Pack> matrix_;
   Cholesky<Pack> block_;
+  Span<double> common_;  // `matrix_` again if the batch shares it, in a fraction of the cache.
   Pack compliance_ = {};
 };
 

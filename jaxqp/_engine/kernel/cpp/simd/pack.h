@@ -79,7 +79,10 @@ inline Pack sign(Pack value) { return indicator(value > 0) - indicator(value < 0
 inline Pack ratio(Pack top, Pack bottom) { return where(top == 0, 0.0, top / bottom); }
 inline Pack denoise(Pack value, Pack noise) { return where(abs(value) <= noise, 0.0, value); }
 // NaN as zero, and an infinity as `top`.
-inline Pack clamp(Pack value, double top) { return clip(where(is_nan(value), 0.0, value), -top, top); }
+inline Pack clamp(Pack value, double top) {
+  const Pack low = spread(-top), high = spread(top), raised = value < low ? low : value;
+  return where(is_nan(value), 0.0, high < raised ? high : raised);
+}
 inline Pack beyond(Pack value, Pack lower, Pack upper) { return value - clip(value, lower, upper); }
 
 inline Pack sqrt(Pack value) {

@@ -175,8 +175,12 @@ class Space {
   template <class F>
   [[nodiscard]] Pack largest(Index size, F f) const {
     Pack maxima = {};
-    for (Index i = 0; i < size; ++i) maxima = max(maxima, f(i));
-    return highest(maxima);
+    Mask nans = {};  // Apart, so that each step waits for only one instruction.
+    for (Index i = 0; i < size; ++i) {
+      const Pack value = f(i);
+      maxima = maxima < value ? value : maxima, nans |= is_nan(value);
+    }
+    return highest(bits_as<Pack>(bits_as<Mask>(maxima) | nans));
   }
 
   [[nodiscard]] Pack magnitude(Vec v) const {
