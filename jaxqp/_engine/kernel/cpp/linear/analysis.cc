@@ -191,8 +191,9 @@ Elimination eliminate(int32_t size, const Edges& edges) {
     return static_cast<int32_t>(node.values + int64_t{column - node.first} * node.height +
                                 (std::lower_bound(rows, rows + node.height, row) - rows));
   };
-  for (int32_t k = 0; k < size; ++k) e.diagonal_at.push_back(locate(k, k));
-  for (const auto& [a, b] : edges) e.edge_at.push_back(locate(a, b));
+  e.edges.reserve(edges.size());
+  for (const auto& [a, b] : edges) e.edges.push_back({static_cast<int32_t>(e.edges.size()), locate(a, b)});
+  std::sort(e.edges.begin(), e.edges.end(), [](Edge a, Edge b) { return a.at < b.at; });
   return e;
 }
 
@@ -245,7 +246,7 @@ class Cache {
     size_t size = analysis.Q.columns.size() + analysis.C.columns.size();
     for (const Indices& slots : analysis.slots) size += slots.size();
     for (const Elimination* e : {&analysis.kkt, &analysis.hessian}) {
-      size += e->rows.size() + 3 * e->updates.size() + e->edge_at.size() + 13 * e->place.size();
+      size += e->rows.size() + 3 * e->updates.size() + 2 * e->edges.size() + 12 * e->place.size();
     }
     return size;
   }

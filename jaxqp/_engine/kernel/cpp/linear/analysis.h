@@ -23,13 +23,18 @@ struct Update {
   int32_t source, offset, count;
 };
 
+// An entry of the matrix off its diagonal, and where it lies among the factor's.
+struct Edge {
+  int32_t index, at;
+};
+
 // The shape of LDLᵀ for a symmetric matrix.
 struct Elimination {
   std::vector<int32_t> place;  // That of each unknown in the order.
   std::vector<Supernode> supernodes;
   std::vector<int32_t> rows;
   std::vector<Update> updates;
-  std::vector<int32_t> diagonal_at, edge_at;  // Where the matrix's entries lie among the factor's.
+  std::vector<Edge> edges;  // In the factor's order.
   int64_t entries = 0;
   double work = 0;  // The multiplications of one factorisation.
   int32_t tallest = 0;

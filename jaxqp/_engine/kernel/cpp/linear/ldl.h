@@ -19,20 +19,25 @@ class Ldl {
         relative_(space.take<int32_t>(size())),
         space_(space) {}
 
-  void clear() { std::fill(values_.begin(), values_.end(), T{}); }
-  void set_edge(Index edge, T value) { values_[shape_.edge_at[edge]] = value; }
   // `sign` is that of the pivot to come, or zero to leave the unknown out.
   void set_diagonal(Index unknown, T value, T sign) {
-    values_[shape_.diagonal_at[unknown]] = value, inverse_pivots_[shape_.place[unknown]] = sign;
+    at(unknown) = value, inverse_pivots_[shape_.place[unknown]] = sign;
   }
 
-  // Returns the lanes in which a pivot has the wrong sign.
-  Mask factor() {
+  // `entry(k)` is that of edge k. Each block is filled just before its turn, so a large factor leaves the cache only
+  // once. Returns the lanes in which a pivot has the wrong sign.
+  template <class Entry>
+  Mask factor(Entry entry) {
     const Space::Scope scope(space_);
     T* scratch = space_.take<T>(Index{shape_.tallest} * (kPerPack<T> == 1 ? 1 : 2 * kWidestSupernode)).data;
     decltype(T{} < T{}) failed = {};
+    auto edge = shape_.edges.begin();
     for (const Supernode& node : shape_.supernodes) {
       const int32_t* rows = rows_of(node);
+      const Index end = node.values + Index{node.width} * node.height;
+      for (Index k = node.values; k < end; ++k) fetch_ahead(values_.data + k), values_[k] = T{};
+      for (; edge != shape_.edges.end() && edge->at < end; ++edge) values_[edge->at] = entry(edge->index);
+      for (int32_t j = 0; j < node.width; ++j) column(node, j)[j] = x_[node.first + j];
       for (int32_t i = 0; i < node.height && node.updates < node.updates_end; ++i) relative_[rows[i]] = i;
       for (int32_t k = node.updates; k < node.updates_end; ++k) apply(shape_.updates[k], node, scratch);
       for (int32_t j = 0; j < node.width; ++j) {
@@ -116,13 +121,13 @@ class Ldl {
     const int32_t* rows = rows_of(node);
     if (node.width == 1) {
       const T multiple = x_[node.first] * inverse_pivots_[node.first], *own = column(node, 0);
-      for (Index i = 1; i < node.height; ++i) x_[rows[i]] -= multiple * own[i];
+      for (Index i = 1; i < node.height; ++i) fetch_ahead(own + i), x_[rows[i]] -= multiple * own[i];
       return;
     }
     for (Index i = 0; i < node.height; ++i) gathered[i] = x_[rows[i]];
     for (Index j = 0; j < node.width; ++j) {
       const T multiple = gathered[j] * inverse_pivots_[node.first + j], *own = column(node, j);
-      for (Index i = j + 1; i < node.height; ++i) gathered[i] -= multiple * own[i];
+      for (Index i = j + 1; i < node.height; ++i) fetch_ahead(own + i), gathered[i] -= multiple * own[i];
     }
     for (Index i = 0; i < node.height; ++i) x_[rows[i]] = gathered[i];
   }
@@ -132,7 +137,7 @@ class Ldl {
     if (node.width == 1) {
       T sum = x_[node.first];
       const T* own = column(node, 0);
-      for (Index i = 1; i < node.height; ++i) sum -= own[i] * x_[rows[i]];
+      for (Index i = 1; i < node.height; ++i) fetch_ahead<-1>(own + i), sum -= own[i] * x_[rows[i]];
       x_[node.first] = sum * inverse_pivots_[node.first];
       return;
     }
@@ -154,7 +159,7 @@ class Ldl {
       }
       sum = narrow<T>(lane_sum(sums));
     }
-    for (; i < length; ++i) sum += a[i] * b[i];
+    for (; i < length; ++i) fetch_ahead<-1>(a + i), sum += a[i] * b[i];
     return sum;
   }
 

@@ -122,6 +122,7 @@ class SparseRows : public Matrices {
       const T own = of(y)[i];
       T sum = {}, size = {};
       for (Index k = pattern.starts[i], end = pattern.starts[i + 1]; k < end; ++k) {
+        fetch_ahead(of(values) + k);
         const T along = of(values)[k] * of(x)[columns[k]], across = of(values)[k] * own;
         sum += along, of(out[1])[columns[k]] += across;
         if (Terms) size += abs(along), of(out[3])[columns[k]] += abs(across);
@@ -138,6 +139,7 @@ class SparseRows : public Matrices {
     T even = {}, odd = {};
     Index k = pattern.starts[i];
     for (; k + 1 < pattern.starts[i + 1]; k += 2) {
+      fetch_ahead(of(values) + k), fetch_ahead(of(values) + k + 1);
       even += f(of(values)[k]) * of(x)[columns[k]], odd += f(of(values)[k + 1]) * of(x)[columns[k + 1]];
     }
     return (k < pattern.starts[i + 1] ? even + f(of(values)[k]) * of(x)[columns[k]] : even) + odd;
@@ -148,7 +150,7 @@ class SparseRows : public Matrices {
   static void scatter(const Pattern& pattern, Vec values, Index i, T multiple, Vec out, F f) {
     const int32_t* columns = pattern.columns.data();
     for (Index k = pattern.starts[i], end = pattern.starts[i + 1]; k < end; ++k)
-      of(out)[columns[k]] += multiple * f(of(values)[k]);
+      fetch_ahead(of(values) + k), of(out)[columns[k]] += multiple * f(of(values)[k]);
   }
 };
 
@@ -168,10 +170,8 @@ class Direct : public SparseRows<T> {
     if (Q_.size == 0) return space.all(n, [&](Index p) { return diagonal_[p] + margin[p] > 0; });
     const Space::Scope scope(space);
     Ldl<T> ldl(space, analysis_->hessian);
-    ldl.clear();
-    for (Index k = 0; k < in_Q(); ++k) ldl.set_edge(k, of(Q_)[k]);
     for (Index j = 0; j < variables_; ++j) ldl.set_diagonal(j, of(diagonal_)[j] + of(margin)[j], T{} + 1);
-    return ~ldl.factor();
+    return ~ldl.factor([&](Index k) { return of(Q_)[k]; });
   }
 
   Mask factor(const System& system) override {
@@ -187,13 +187,10 @@ class Direct : public SparseRows<T> {
       const Pack curved = system.curvature * diagonal_[p], plain = curved + system.diagonal[p];
       own[p] = plain + system.shift * abs(plain) + where(curved > 0, extra, system.shift) * from_rows[p];
     }
-    ldl_.clear();
-    for (Index k = 0; k < in_Q(); ++k) ldl_.set_edge(k, curvature * of(Q_)[k]);
-    for (Index k = 0; k < static_cast<Index>(analysis_->C.columns.size()); ++k) ldl_.set_edge(in_Q() + k, of(C_)[k]);
     for (Index j = 0; j < variables_; ++j) ldl_.set_diagonal(j, of(own)[j], of(kept)[j]);
     for (Index i = 0; i < rows_; ++i)
       ldl_.set_diagonal(variables_ + i, of(compliance)[i] * narrow<T>(1 + system.shift), of(live)[i]);
-    return ldl_.factor();
+    return ldl_.factor([&, in_Q = in_Q()](Index k) { return k < in_Q ? curvature * of(Q_)[k] : of(C_)[k - in_Q]; });
   }
 
   Mask solve(Vec f, Vec g, Vec dx, Vec dy, [[maybe_unused]] Pack share) override {

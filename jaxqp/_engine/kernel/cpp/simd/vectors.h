@@ -83,6 +83,15 @@ void copy_where(Mask flag, Span<T> to, Span<T> from) {
   for (Index i = 0; i < to.size; ++i) to[i] = flag < 0 ? from[i] : to[i];
 }
 
+// Asks for the entry that a pass through memory, forwards or backwards, will reach a page after this one.
+// The lanes of a long horizon outgrow the cache, and the processor does not foresee its short, irregular loops.
+template <int Direction = 1, class T>
+void fetch_ahead(const T* entry) {
+  constexpr Index kDistance = 4096;
+  if constexpr (std::is_same_v<T, Pack>)
+    __builtin_prefetch(reinterpret_cast<const char*>(entry) + Direction * kDistance);
+}
+
 // One thread's memory and layout. Vectors come off a stack, and live until the enclosing `Scope` ends.
 class Space {
   // What is left of the last block in use, and how many are in use.
