@@ -33,12 +33,12 @@ def amend(old: T, *cases: tuple[Any, T]) -> T:
 
 
 @custom_vmap
-def _anywhere(flag: Array) -> Array:
+def anywhere(flag: Array) -> Array:
     """Whether the flag of any sample holds. The result has no batch axis, so neither has the count of a loop on it."""
     return jnp.any(flag)
 
 
-_anywhere.def_vmap(lambda _size, _batched, flags: (_anywhere(flags), False))
+anywhere.def_vmap(lambda _size, _batched, flags: (anywhere(flags), False))
 
 
 @custom_vmap
@@ -71,7 +71,7 @@ def when(flag: Any, work: Callable[[], T], otherwise: T, *, fixed: bool) -> T:
         return otherwise if flag is False else work()
     like = (flag, otherwise)
     # `vmap` batches a branch twice, and a `jit` remembers the first time.
-    return lax.cond(_anywhere(flag), jax.jit(lambda: varying(work(), like)), lambda: varying(otherwise, like))
+    return lax.cond(anywhere(flag), jax.jit(lambda: varying(work(), like)), lambda: varying(otherwise, like))
 
 
 def loop(going: Callable[[T], Array], body: Callable[[Array, T], T], carry: T, most: int, *, fixed: bool) -> T:
@@ -86,7 +86,7 @@ def loop(going: Callable[[T], Array], body: Callable[[Array, T], T], carry: T, m
         return state[0] + 1, varying(body(*state), carry)
 
     def goes_on(state: tuple[Array, T]) -> Array:
-        return state[0] < most if fixed else _anywhere(going(state[1]) & (state[0] < most))
+        return state[0] < most if fixed else anywhere(going(state[1]) & (state[0] < most))
 
     return lax.while_loop(goes_on, counted, (jnp.zeros((), jnp.int32), carry))[1]
 

@@ -28,8 +28,7 @@ class Settings(NamedTuple):
     engine: str | None = None
     working_dtype: str | None = None
     opening: int | None = None
-    """The most polish turns that open a solve. By default the kernel takes some. The JAX engine takes none, since
-    there a batch would wait for its slowest opening and then for its slowest steps."""
+    """The most polish turns that open a solve. None leaves that to the engine."""
     polish_only: bool = False
     """The solve only polishes its guess, and takes no step."""
     boxed: bool = False

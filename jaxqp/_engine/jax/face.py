@@ -27,7 +27,7 @@ from jaxqp._engine.jax.scaling import Equilibrated, equilibrate, opaque
 from jaxqp._inputs.matrices import Matrix, Rows
 from jaxqp._inputs.validity import finite
 from jaxqp._sharding import varying
-from jaxqp._vectors import clamp, in_one_pass, join, largest
+from jaxqp._vectors import clamp, in_one_pass, join, maxima
 
 _LEAST, _BEST, _DONE = range(3)
 """The turns of a solve. The transpose takes the first two in the other order."""
@@ -148,7 +148,7 @@ def _solve_level(system: Factored, b: Array, wanted: Array, *, fixed: bool) -> A
     # In the first level a small row can make dx huge, and the rounding of repeated rows still cancels.
     share = jnp.where(kkt.curvature == 0, 0, jnp.full_like(kkt.curvature, jnp.finfo(b.dtype).eps))
     # An equation whose solution is zero has only rounding for terms, and each pass would shrink that in vain.
-    floor = share * largest(jnp.abs(kkt.masked(*kkt.parts(b))) * system.per_unit) * units
+    floor = share * maxima(jnp.abs(kkt.masked(*kkt.parts(b))) * system.per_unit)[0] * units
 
     def one(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
         v, b = last

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp._control import amend, batch_first, choose, loop, times, when
+from jaxqp._control import amend, anywhere, batch_first, choose, loop, times, when
 from jaxqp._engine.constants import (
     DIRECTIONS,
     FAR,
@@ -103,8 +103,13 @@ class Judged(NamedTuple):
 
 
 def run(whole: Problem, tol: Array | None, state: State, settings: Settings) -> State:
-    first, most = batch_first(state), settings.turns
-    return loop(is_running, lambda _, s: turn(whole, tol, s, settings)[0], first, most, fixed=settings.fixed)
+    def in_step(_: Array, s: State) -> State:
+        """A turn costs a batch what its dearest mode does. So a polish waits while the cheap opening goes on."""
+        waiting = bool(settings.opening) and (s.mode == POLISH) & anywhere(s.mode == OPEN)
+        after = turn(whole, tol, s._replace(mode=choose(waiting, DONE, s.mode)), settings)[0]
+        return choose(waiting, after._replace(mode=s.mode, shift=s.shift), after)
+
+    return loop(is_running, in_step, batch_first(state), settings.turns, fixed=settings.fixed)
 
 
 def is_running(state: State) -> Array:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp._certificate import Certificate
-from jaxqp._engine.constants import NOISE
+from jaxqp._engine.constants import NOISE, OPENING_TRIES
 from jaxqp._engine.jax import barrier, certify, loop, phases
 from jaxqp._engine.jax.convexity import is_convex
+from jaxqp._engine.jax.linear import layouts
 from jaxqp._engine.jax.problem import Problem
 from jaxqp._engine.jax.scaling import Equilibrated, equilibrate, normalise, opaque
 from jaxqp._engine.jax.state import ABSENT, EXACT, LEAST, PASSING, State
@@ -43,6 +44,7 @@ def solve(
 ) -> Result:
     data, scaled, problem, status = prepare(varying(data, guess), tol, valid, input_eps)
     wanted = status == Status.INACCURATE.value
+    settings = settings._replace(opening=_opening(problem, settings))
     opens = is_convex(scaled, strictly=True) if settings.opening else None
     state = loop.run(
         problem, tol, loop.first_state(problem, _scaled(guess, problem), wanted, opens, settings), settings
@@ -53,6 +55,17 @@ def solve(
     return Result(
         root, z_box, side, certificate, status, state.steps, _reason(state, status, settings), state.dependent, slacks
     )
+
+
+def _opening(p: Problem, settings: Settings) -> int:
+    """The most turns of the opening. A batch waits for its slowest opening, and then for its slowest steps.
+
+    Most banded problems still gain, since a long horizon has few active limits. A dense program cannot afford the time
+    to compile it, a static loop takes all of its turns anyway, and a user's own limit is better spent on steps.
+    """
+    if settings.opening is not None:
+        return settings.opening
+    return OPENING_TRIES if layouts.is_banded(p.Q, p.C) and not settings.fixed and settings.max_iter is None else 0
 
 
 def _scaled(guess: Guess | None, p: Problem) -> Guess | None:
