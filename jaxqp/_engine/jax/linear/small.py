@@ -1,6 +1,7 @@
 """Operations on the small arrays that the inner loops work with."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,13 +31,20 @@ def rows_at(matrices: Array, k: Array, start: int, stop: int) -> Array:
     return lax.dynamic_slice(matrices, corner, sizes, allow_negative_indices=False)[0]
 
 
-@custom_vmap
 def put(rows: Array, k: Array, row: Array) -> Array:
     """`rows` with `row` in place k, for a loop's counter. `vmap` would make a scatter of it, with a test of k."""
-    return lax.dynamic_update_index_in_dim(rows, row, k, rows.ndim - 2, allow_negative_indices=False)
+    return _put_along(0)(rows, k, row)
 
 
-@put.def_vmap
-def _put_in_each(size: int, batched: list[bool], rows: Array, k: Array, row: Array) -> tuple[Array, bool]:
-    rows, row = with_batch_axes(size, batched[::2], (rows, row))
-    return put(rows, k, row), True
+@functools.cache
+def _put_along(axis: int) -> Callable[[Array, Array, Array], Array]:
+    @custom_vmap
+    def update(rows: Array, k: Array, row: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, row, k, axis, allow_negative_indices=False)
+
+    @update.def_vmap
+    def _(size: int, batched: list[bool], rows: Array, k: Array, row: Array) -> tuple[Array, bool]:
+        rows, row = with_batch_axes(size, batched[::2], (rows, row))
+        return _put_along(axis + 1)(rows, k, row), True
+
+    return update

@@ -9,12 +9,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqp._control import batch_first
 from jaxqp._engine.constants import LONGEST_CHAIN
 from jaxqp._engine.jax.linear import cholesky
-from jaxqp._engine.jax.linear.small import at, contract, rows_at
+from jaxqp._engine.jax.linear.small import at, contract, put, rows_at
 from jaxqp._inputs.matrices import matmul
 from jaxqp._inputs.tiled import times, transpose_times, window
 from jaxqp._sharding import varying
@@ -75,15 +76,18 @@ def _eliminate(diagonal: Array, above: Array, border: Array) -> tuple[Array, Arr
     """
     width, extra = border.shape
 
-    def step(added: Array, k: Array) -> tuple[Array, Array]:
+    def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        added, chain = carry
         root = cholesky.inverse_root(at(diagonal, k) + added[:width, :width])
         beside = matmul(root, join(at(above, k), added[:width, width:]))
         # On a CPU, this one product is faster than a smaller one that has a transposed operand.
         both = matmul(jnp.concatenate([jnp.eye(width, dtype=root.dtype), -beside.T]), join(root, beside))
-        return jnp.pad(added[width:, width:], (width, 0)) + both[width:, width:], both[:, :width]
+        return jnp.pad(added[width:, width:], (width, 0)) + both[width:, width:], put(chain, k, both[:, :width])
 
-    first = varying(jnp.pad(border, ((0, extra), (width, 0))), (diagonal, above))
-    return batch_first(lax.scan(step, first, lax.iota(jnp.int32, len(diagonal))))
+    # The stacked results of a `scan` would have a batch as their second axis, and the solves need it first.
+    first = jnp.pad(border, ((0, extra), (width, 0))), jnp.zeros((len(above), 2 * width + extra, width), above.dtype)
+    first = batch_first((varying(first, (diagonal, above)), diagonal))[0]
+    return lax.fori_loop(np.int32(0), np.int32(len(diagonal)), step, first)
 
 
 def _forward(chain: Array, f: Array) -> tuple[Array, Array]:
