@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import warnings
@@ -14,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from awkward import awkward, mistakes
 from jax.experimental.sparse import BCOO
 from problems import cast, planted, smooth, stack, wrong_claims
@@ -145,6 +147,30 @@ def test_each_variant_gives_the_known_answers(variant):
 def test_each_way_to_factor_gives_the_known_answer(n, m, diagonal, batch):
     """A diagonal Q with few rows takes the Schur complement, and a matrix of order 600 or more goes to Eigen."""
     check_size(n, m, diagonal, batch)
+
+
+def save_chains(path):
+    """x for batches of a short and of a long chain, in which each state follows from the last one and a force."""
+    found = []
+    for n in (100, 10_000):
+        A = sp.hstack([sp.eye(n) - 0.3 * sp.eye(n, k=-1), -0.7 * sp.eye(n)])
+        costs = np.random.default_rng(0).normal(size=(9, 2 * n))
+        found.append(jax.vmap(lambda c, A=A: solve(1.0, c, A, 0.0).x)(costs))
+    np.savez(path, *found)
+
+
+def test_eight_lanes_leave_a_large_sparse_batch_to_four(tmp_path):
+    """The generic library rounds differently. So in the place of the four lanes, it shows which batches get there."""
+    if "avx512" not in library.runnable_variants():
+        pytest.skip("This processor has no AVX-512.")
+    for source, name in (("generic", "generic"), ("generic", "avx2"), ("avx512", "avx512")):
+        shutil.copy(library._folder() / f"lib{source}.so", tmp_path / f"lib{name}.so")
+    for variant in ("generic", "avx512"):
+        path = str(tmp_path / variant)
+        in_new_process(save_chains, path, JAXQP_KERNEL_DIR=str(tmp_path), JAXQP_KERNEL_VARIANT=variant)
+    (short, long), (wide_short, wide_long) = (np.load(tmp_path / f"{v}.npz").values() for v in ("generic", "avx512"))
+    assert_close(wide_short, short, 1e-12)
+    assert np.array_equal(wide_long, long) and not np.array_equal(wide_short, short)
 
 
 def test_a_large_Q_is_tested_for_convexity(rng):

@@ -106,7 +106,7 @@ def run(whole: Problem, tol: Array | None, state: State, settings: Settings) -> 
     def in_step(_: Array, s: State) -> State:
         """A turn costs a batch what its dearest mode does. So a polish waits while the cheap opening goes on."""
         waiting = bool(settings.opening) and (s.mode == POLISH) & anywhere(s.mode == OPEN)
-        after = turn(whole, tol, s._replace(mode=choose(waiting, DONE, s.mode)), settings)[0]
+        after = turn(whole, tol, choose(waiting, s._replace(mode=jnp.int32(DONE)), s), settings)[0]
         return choose(waiting, after._replace(mode=s.mode, shift=s.shift), after)
 
     return loop(is_running, in_step, batch_first(state), settings.turns, fixed=settings.fixed)

@@ -25,10 +25,20 @@ def register(with_xla: Callable[..., object]) -> str:
     folder = _folder()
     if folder is None:
         raise _NotBuilt
-    path = folder / f"lib{_variant(folder)}.so"
+    variant = _variant(folder)
+    path = folder / f"lib{variant}.so"
+    loaded = ctypes.CDLL(str(path))
+    if variant == "avx512" and "avx2" in runnable_variants(folder):
+        _hand_over(loaded, ctypes.CDLL(str(folder / "libavx2.so")))
     name = _targets.setdefault(path, f"jaxqp_{len(_targets)}" if _targets else "jaxqp")
-    with_xla(name, jax.ffi.pycapsule(ctypes.CDLL(str(path)).jaxqp_handler), platform="cpu")
+    with_xla(name, jax.ffi.pycapsule(loaded.jaxqp_handler), platform="cpu")
     return name
+
+
+def _hand_over(wide: ctypes.CDLL, narrow: ctypes.CDLL) -> None:
+    """Batches whose lanes would outgrow the cache in one library go to the other."""
+    narrow.jaxqp_run.restype = ctypes.c_void_p
+    wide.jaxqp_set_narrower(ctypes.c_void_p(narrow.jaxqp_run()))
 
 
 class _NotBuilt(OSError):

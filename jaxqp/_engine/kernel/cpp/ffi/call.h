@@ -128,6 +128,9 @@ class Job {
   // How many threads the work is worth.
   [[nodiscard]] std::ptrdiff_t threads() const { return threads_; }
 
+  // Whether the job would be faster with fewer lanes, since these outgrow the cache.
+  [[nodiscard]] bool too_wide() const { return too_wide_; }
+
   // Takes groups until none is left. It throws if memory runs out.
   void work();
 
@@ -141,7 +144,7 @@ class Job {
 
   Call call_;
   std::shared_ptr<const Analysis> analysis_;  // Of a sparse pattern that all samples have.
-  bool lanes_ = false;
+  bool lanes_ = false, too_wide_ = false;
   std::ptrdiff_t threads_ = 1;
   std::atomic<std::ptrdiff_t> next_{0};
 };

@@ -70,11 +70,18 @@ ffi::Error guarded(Work work) {
   }
 }
 
+using Run = ffi::Future (*)(ffi::ThreadPool, ffi::RemainingArgs, ffi::RemainingRets, ffi::Span<const int64_t>);
+
+// The `run` of a library with fewer lanes, if one was given.
+std::atomic<Run> narrower{nullptr};
+
 // The calling thread works too, and nobody waits: the last thread to leave completes the future.
 ffi::Future run(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
                 ffi::Span<const int64_t> layout) {
   std::shared_ptr<Job> job;
   const ffi::Error failure = guarded([&] { job = std::make_shared<Job>(read_call(operands, results, layout)); });
+  if (const Run other = narrower; other != nullptr && job && job->too_wide())
+    return other(pool, operands, results, layout);
   const int64_t threads = job && job->threads() > 1 ? std::clamp<int64_t>(pool.num_threads(), 1, job->threads()) : 1;
   ffi::CountDownPromise promise(threads);
   ffi::Future future(promise);
@@ -95,6 +102,10 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxqp_handler, jaxqp::run,
                                   .RemainingArgs()
                                   .RemainingRets()
                                   .Attr<xla::ffi::Span<const int64_t>>("layout"));
+
+// The first gives what the second takes, in another variant from the same build.
+extern "C" jaxqp::Run jaxqp_run() { return jaxqp::run; }
+extern "C" void jaxqp_set_narrower(jaxqp::Run run) { jaxqp::narrower = run; }
 
 // The best variant that this processor runs: 0 for the generic one, 1 for AVX2 and 2 for AVX-512.
 extern "C" int jaxqp_processor_level() {

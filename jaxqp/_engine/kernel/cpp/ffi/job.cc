@@ -7,6 +7,8 @@ namespace {
 
 // Lanes pay while a group's matrices stay in the cache: up to this many entries of one problem.
 constexpr double kMostDenseEntries = 10'000, kMostSparseEntries = 1e6;
+// Beyond this many, memory sets the pace, and four lanes take up to a quarter less time than eight.
+constexpr double kMostWideEntries = 40'000;
 // A further thread pays from about this many multiplications on, if it has to be woken and if it does not.
 // Algorithm 1's systems follow each other so closely that the pool stays awake.
 constexpr double kWorthAThread = 2e5, kWorthAnAwakeThread = 5e4;
@@ -90,6 +92,7 @@ Job::Job(Call call) : call_(std::move(call)) {
     fits = analysis_ && analysis_->prefers(analysis_->kkt) && entries <= kMostSparseEntries, work = 100 * entries;
   }
   lanes_ = fits && 2 * call_.samples > kWidth;
+  too_wide_ = lanes_ && entries > kMostWideEntries;
   work *= static_cast<double>(call_.samples) * (call_.operation == Operation::kSolve ? 1 : 0.15);
   const Index groups = lanes_ ? (call_.samples + kWidth - 1) / kWidth : call_.samples;
   const double worth = call_.operation == Operation::kSolveSystem ? kWorthAnAwakeThread : kWorthAThread;
