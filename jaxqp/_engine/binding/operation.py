@@ -15,7 +15,7 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 
-from jaxqp._engine.binding import partition
+from jaxqp._engine.binding import partition, pieces
 from jaxqp._engine.binding.deferral import result_types
 from jaxqp._engine.kernel import library
 from jaxqp._sharding import varying
@@ -98,18 +98,25 @@ def _batched(_: Any, operands: Sequence[Array], axes: Sequence[Any], *, params: 
 batching.fancy_primitive_batchers[_primitive] = _batched
 
 
-def _in_jax(*operands: Array, params: _Params) -> list[Array]:
+def _in_jax(*operands: Array, params: _Params, parts: int = 1) -> list[Array]:
     if not params.batch_axes:
         args = jax.tree.unflatten(params.structure, operands)
         return jax.tree.leaves(params.task.compute(args, params.static, params.working_dtype))
     length = _batch_shape(operands, params)[0]
+    if parts > 1:
+        return pieces.in_turn(functools.partial(_in_jax, params=params), operands, length, parts)
     axes = [0 if operand.shape[0] == length else None for operand in operands]
     inner = functools.partial(_in_jax, params=params._replace(batch_axes=params.batch_axes - 1))
     return jax.vmap(inner, axes)(*(a if axis == 0 else a[0] for a, axis in zip(operands, axes, strict=True)))
 
 
 def _lower_in_jax(
-    ctx: Any, *operands: Any, params: _Params, why: str = "it runs only on a CPU.", has_doubles: bool = True
+    ctx: Any,
+    *operands: Any,
+    params: _Params,
+    why: str = "it runs only on a CPU.",
+    has_doubles: bool = True,
+    parts: int = 1,
 ) -> Any:
     """This is where float64 enters a float32 program, with no change to the caller's flags."""
     if params.engine == "kernel":
@@ -119,7 +126,7 @@ def _lower_in_jax(
     widens = "float64" in (own, params.working_dtype) and not jax.enable_x64.value
     ctx = _with_wide_dimensions(ctx) if widens and ctx.dim_var_values else ctx
     with jax.enable_x64(widens or jax.enable_x64.value):
-        return mlir.lower_fun(_in_jax, multiple_results=True)(ctx, *operands, params=params)
+        return mlir.lower_fun(_in_jax, multiple_results=True)(ctx, *operands, params=params, parts=parts)
 
 
 def _with_wide_dimensions(ctx: Any) -> Any:
@@ -140,15 +147,17 @@ def _warn_once(why: str) -> None:
 
 
 def _lower_on_cpu(ctx: Any, *operands: Any, params: _Params) -> Any:
+    parts = pieces.count(ctx) if params.batch_axes else 1
+    in_jax = functools.partial(_lower_in_jax, ctx, *operands, params=params, parts=parts)
     if params.engine == "jax" or params.task.arrange is None:
-        return _lower_in_jax(ctx, *operands, params=params)
+        return in_jax()
     if ctx.module_context.lowering_parameters.for_export:
-        return _lower_in_jax(ctx, *operands, params=params, why="an exported program must not depend on it.")
+        return in_jax(why="an exported program must not depend on it.")
     why = library.unavailable()
     if why is not None:
         if params.engine is None:
             _warn_once(why)
-        return _lower_in_jax(ctx, *operands, params=params, why=why)
+        return in_jax(why=why)
 
     indices = jax.tree.unflatten(
         params.structure, [_Operand(*pair) for pair in zip(operands, ctx.avals_in, strict=True)]

@@ -29,10 +29,10 @@ class Batch(NamedTuple):
 
 def applies(ctx: Any) -> bool:
     """Whether the compiler may divide the batch of the call that is being lowered."""
-    return ctx.avals_out[0].size > 0 and _left_to_the_compiler(ctx) > 1 and _has_partitioner()
+    return ctx.avals_out[0].size > 0 and left_to_the_compiler(ctx) > 1 and _has_partitioner()
 
 
-def _left_to_the_compiler(ctx: Any) -> int:
+def left_to_the_compiler(ctx: Any) -> int:
     """The number of devices, without those that a `shard_map` has already divided the work among."""
     context = ctx.module_context.axis_context
     if not hasattr(context, "manual_axes"):
