@@ -1,6 +1,7 @@
 """Two tasks of a control engineer: a safety filter beside elastiqp, and MPC over long horizons beside moreau."""
 
 import argparse
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ import jaxqp
 
 FILTERS, STATES = [(2, 10), (7, 50), (12, 500)], 64
 HORIZONS, PLANTS, CARTS, DT = [20, 100, 500], 16, 3, 0.2
+FOR_JAX = [(horizon, effort) for effort in (1.0, 0.01) for horizon in (10, 100)]
 
 
 def safety_filter(controls: int, rows: int) -> dict[str, Any]:
@@ -55,21 +57,26 @@ def dynamics(horizon: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(sum(blocks))
 
 
-def mpc(horizon: int) -> dict[str, Any]:
-    """The gradient of Σx² for the weights, the entries of the dynamics and the start."""
+def mpc(horizon: int, effort: float = 1.0, engine: str | None = None) -> dict[str, Any]:
+    """The gradient of Σx² for the weights, the entries of the dynamics and the start. `effort` scales the force's cost.
+
+    The JAX engine also runs with a `max_iter`, which leaves out its opening.
+    """
     import moreau.jax
 
     jax.config.update("jax_enable_x64", True)
     rng, A = np.random.default_rng(0), dynamics(horizon)
     (m, n), limits = A.shape, np.tile(np.r_[0.4, np.full(2 * CARTS, 5.0)], horizon)
     starts = np.c_[rng.uniform(-1, 1, (PLANTS, 2 * CARTS)), np.zeros((PLANTS, m - 2 * CARTS))]
-    data = jax.device_put((rng.uniform(1, 3, (PLANTS, n)), np.tile(A.data, (PLANTS, 1)), starts))
+    costs = rng.uniform(1, 3, (PLANTS, n)) * np.tile(np.r_[effort, np.ones(2 * CARTS)], horizon)
+    data = jax.device_put((costs, np.tile(A.data, (PLANTS, 1)), starts))
     box, indices = scipy.sparse.eye_array(n), BCOO.from_scipy_sparse(A).indices
     stacked, cones = scipy.sparse.vstack([A, box, -box], "csr"), moreau.Cones(num_zero_cones=m, num_nonneg_cones=2 * n)
     solver = moreau.jax.Solver(n, m + 2 * n, np.arange(n + 1), np.arange(n), stacked.indptr, stacked.indices, cones)
 
-    def with_jaxqp(weights: jax.Array, entries: jax.Array, b: jax.Array) -> jax.Array:
-        return jaxqp.solve(weights, 0, BCOO((entries, indices), shape=A.shape), b, lb=-limits, ub=limits).x
+    def with_jaxqp(weights: jax.Array, entries: jax.Array, b: jax.Array, **options: Any) -> jax.Array:
+        rows = BCOO((entries, indices), shape=A.shape)
+        return jaxqp.solve(weights, 0, rows, b, lb=-limits, ub=limits, engine=engine, **options).x
 
     def with_moreau(weights: jax.Array, entries: jax.Array, b: jax.Array) -> jax.Array:
         one = jnp.ones_like(weights)
@@ -80,8 +87,11 @@ def mpc(horizon: int) -> dict[str, Any]:
         return lambda: jax.block_until_ready(step(data))[0]
 
     steps = {"jaxqp": training_step(with_jaxqp), "moreau": training_step(with_moreau)}
+    if engine == "jax":
+        steps["no opening"] = training_step(functools.partial(with_jaxqp, max_iter=200))
     times, difference = race(steps), abs(steps["jaxqp"]() / steps["moreau"]() - 1)
-    return {"cells": [f"{n:,}", *compare(times["jaxqp"][1], times["moreau"][1]), f"{difference:.0e}"]}
+    others = [compare(times["jaxqp"][1], times[name][1])[1] for name in steps if name != "jaxqp"]
+    return {"cells": [f"{n:,}", figure(times["jaxqp"][1]), *others, f"{difference:.0e}"]}
 
 
 def compare(ours: float, theirs: float) -> list[str]:
@@ -94,7 +104,7 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=120, help="seconds for each row")
     args = parser.parse_args()
 
-    def cells(function: Callable[..., dict[str, Any]], *sizes: int) -> list[str]:
+    def cells(function: Callable[..., dict[str, Any]], *sizes: Any) -> list[str]:
         result = isolated(args.limit, function, *sizes)
         return result.get("cells") or [result["note"]]
 
@@ -105,6 +115,18 @@ def main() -> None:
         table(
             ["horizon", "n", "kernel, ms", "moreau, ms", "difference in the loss"],
             [[f"{horizon:,}", *cells(mpc, horizon)] for horizon in HORIZONS],
+        ),
+        table(
+            [
+                "horizon",
+                "cost of force",
+                "n",
+                "JAX engine, ms",
+                "moreau, ms",
+                "no opening, ms",
+                "difference in the loss",
+            ],
+            [[str(horizon), f"{effort:g}", *cells(mpc, horizon, effort, "jax")] for horizon, effort in FOR_JAX],
         ),
     )
 
