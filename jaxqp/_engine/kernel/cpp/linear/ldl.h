@@ -34,10 +34,7 @@ class Ldl {
     auto edge = shape_.edges.begin();
     for (const Supernode& node : shape_.supernodes) {
       const int32_t* rows = rows_of(node);
-      const Index end = node.values + Index{node.width} * node.height;
-      for (Index k = node.values; k < end; ++k) fetch_ahead(values_.data + k), values_[k] = T{};
-      for (; edge != shape_.edges.end() && edge->at < end; ++edge) values_[edge->at] = entry(edge->index);
-      for (int32_t j = 0; j < node.width; ++j) column(node, j)[j] = x_[node.first + j];
+      edge = fill(node, edge, entry);
       for (int32_t i = 0; i < node.height && node.updates < node.updates_end; ++i) relative_[rows[i]] = i;
       for (int32_t k = node.updates; k < node.updates_end; ++k) apply(shape_.updates[k], node, scratch);
       for (int32_t j = 0; j < node.width; ++j) {
@@ -76,6 +73,16 @@ class Ldl {
   [[nodiscard]] Index size() const { return static_cast<Index>(shape_.place.size()); }
   [[nodiscard]] const int32_t* rows_of(const Supernode& node) const { return shape_.rows.data() + node.rows; }
   [[nodiscard]] T* column(const Supernode& node, Index j) const { return values_.data + node.values + j * node.height; }
+
+  // Sets a block to the matrix's entries, whose edges begin at `edge`. Returns the first edge of the next block.
+  template <class Iterator, class Entry>
+  [[nodiscard]] Iterator fill(const Supernode& node, Iterator edge, Entry entry) const {
+    const Index end = node.values + Index{node.width} * node.height;
+    for (Index k = node.values; k < end; ++k) fetch_ahead(values_.data + k), values_[k] = T{};
+    for (; edge != shape_.edges.end() && edge->at < end; ++edge) values_[edge->at] = entry(edge->index);
+    for (int32_t j = 0; j < node.width; ++j) column(node, j)[j] = x_[node.first + j];
+    return edge;
+  }
 
   void apply(const Update& update, const Supernode& target, T* scratch) const {
     const Supernode& source = shape_.supernodes[update.source];
