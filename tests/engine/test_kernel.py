@@ -163,14 +163,17 @@ def test_eight_lanes_leave_a_large_sparse_batch_to_four(tmp_path):
     """The generic library rounds differently. So in the place of the four lanes, it shows which batches get there."""
     if "avx512" not in library.runnable_variants():
         pytest.skip("This processor has no AVX-512.")
-    for source, name in (("generic", "generic"), ("generic", "avx2"), ("avx512", "avx512")):
+    found = []
+    # The folder gains a library for each run. The last is the generic one again, under the name of four lanes.
+    for source, name in (("generic", "generic"), ("avx512", "avx512"), ("generic", "avx2")):
         shutil.copy(library._folder() / f"lib{source}.so", tmp_path / f"lib{name}.so")
-    for variant in ("generic", "avx512"):
-        path = str(tmp_path / variant)
-        in_new_process(save_chains, path, JAXQP_KERNEL_DIR=str(tmp_path), JAXQP_KERNEL_VARIANT=variant)
-    (short, long), (wide_short, wide_long) = (np.load(tmp_path / f"{v}.npz").values() for v in ("generic", "avx512"))
-    assert_close(wide_short, short, 1e-12)
-    assert np.array_equal(wide_long, long) and not np.array_equal(wide_short, short)
+        variant = "generic" if name == "generic" else "avx512"
+        in_new_process(save_chains, str(tmp_path / name), JAXQP_KERNEL_DIR=str(tmp_path), JAXQP_KERNEL_VARIANT=variant)
+        found.append(list(np.load(tmp_path / f"{name}.npz").values()))
+    narrow, wide, both = found
+    assert_identical(both, [wide[0], narrow[1]])
+    if np.array_equal(wide[1], narrow[1]):
+        pytest.skip("This build fuses no multiply-adds, so its libraries cannot be told apart.")
 
 
 def test_a_large_Q_is_tested_for_convexity(rng):
