@@ -11,6 +11,7 @@ from jaxqp._engine.dispatch import may_run_in_jax
 from jaxqp._history import History, record, rounds_needed
 from jaxqp._inputs.arrays import Arguments, has_finite_box, read
 from jaxqp._inputs.guess import read_warm_start
+from jaxqp._inputs.labels import aligned
 from jaxqp._inputs.options import Settings, read_scalar, read_settings
 from jaxqp._inputs.patterns import has_sparse, with_positions
 from jaxqp._layer import layer
@@ -48,11 +49,11 @@ def solve(
     """Minimise ½xᵀQx + cᵀx over those x in [lb, ub] that minimise ‖(Ax − b, (Gx − h)₊)‖₂.
 
     If the constraints can hold, this is the ordinary QP with Ax = b and h_lower ≤ Gx ≤ h. One call solves
-    one problem; use `jax.vmap` for a batch.
+    one problem; use `jax.vmap` for a batch. pandas arguments are aligned by label, to the first that has labels.
 
     Args:
-        Q: positive semi-definite, and taken as ½(Q + Qᵀ). A vector or a scalar is a diagonal.
-            Like A and G, it may be a sparse array or an `Operator`.
+        Q: positive semi-definite, and taken as ½(Q + Qᵀ). A vector or a scalar is a diagonal. An upper
+            triangle is ambiguous, and is refused. Like A and G, it may be a sparse array or an `Operator`.
         c: the linear cost. An infinite entry that presses its variable against a finite bound holds it there.
         A: equality rows, of any rank. A vector is one row.
         b: their right side. Like c, h, lb and ub, it may be a scalar.
@@ -274,6 +275,7 @@ def _read(
     given: Arguments, settings: Settings, tol: Any, gradient_smoothing: Any, warm_start: Any
 ) -> tuple[Arguments, Any, Any, Any]:
     """The arguments of `layer`."""
+    given, warm_start, _ = aligned(given, warm_start)
     arguments = read(given if given.smoothing is None else given._replace(smoothing=None))
     if has_sparse(arguments) and may_run_in_jax(settings):
         arguments = with_positions(arguments, given)

@@ -15,6 +15,7 @@ from jaxqp._inputs.arrays import Arguments, as_data
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.masks import with_masks
 from jaxqp._inputs.options import Settings
+from jaxqp._inputs.triangle import is_upper_triangular
 from jaxqp._inputs.validity import clean
 from jaxqp._paper import algorithm1, schedule
 from jaxqp._paper.box import as_box
@@ -76,7 +77,7 @@ _Rows = tuple[Array, ...]
 
 
 def _long_steps(data: Data, tol: Array | None, settings: Settings, input_eps: float) -> tuple[_Rows, Array]:
-    *_, whole, status = prepare(data, tol, jnp.array(True), input_eps)
+    *_, whole, status = prepare(data, tol, ~is_upper_triangular(data.Q), input_eps)
     units = whole.units
 
     def entry(x: Array, tau: Array, dual: Array, centrality: Array, step: Array) -> _Rows:
@@ -115,7 +116,7 @@ _LONG_STEPS = binding.Task(_long_steps, _shapes)
 
 
 def _short_steps(data: Data, tol: Array | None, settings: Settings) -> tuple[_Rows, Array]:
-    data, *_, status = prepare(data, tol, jnp.array(True), float(jnp.finfo(data.c.dtype).eps))
+    data, *_, status = prepare(data, tol, ~is_upper_triangular(data.Q), float(jnp.finfo(data.c.dtype).eps))
     plan = schedule.schedule(box := as_box(data, settings), tol)
     box, start = schedule.begin(box, plan)
 

@@ -22,6 +22,7 @@ from jaxqp._inputs.guess import Guess, as_guess
 from jaxqp._inputs.masks import with_masks, without_masked_columns
 from jaxqp._inputs.options import Settings
 from jaxqp._inputs.squares import with_squares, without_squares
+from jaxqp._inputs.triangle import is_upper_triangular
 from jaxqp._paper import solve as short_step
 from jaxqp._sharding import compiled, varying
 from jaxqp._solution import Solution
@@ -83,6 +84,7 @@ def solve_data(
 ) -> Solution:
     """The first `squares` rows are those of a least-squares term. They count in the objective, not in the residual."""
     constant, tol, guess, valid = lax.stop_gradient((data, tol, guess, jnp.asarray(valid)))
+    valid &= ~is_upper_triangular(constant.Q)
     if settings.method == "short_step":
         x, result = short_step.solve(constant, tol, valid, settings)
     else:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxqp._inputs.arrays import Arguments, as_data, read
+from jaxqp._inputs.labels import aligned
 from jaxqp._inputs.matrices import Dense, Diagonal
 from jaxqp._inputs.options import read_scalar
 from jaxqp._paper import appendix
@@ -85,7 +86,7 @@ def parameters(Q: Any, c: Any, A: Any, b: Any, tol: float) -> Parameters:
         raise ValueError("tol must be a positive number: the parameters depend on it.")
     log_tol = np.log(read_scalar("tol", tol, np.float64))
     with jax.enable_x64(True):
-        hessian, c, rows, b, *_ = as_data(read(Arguments(Q, c, A, b)), np)
+        hessian, c, rows, b, *_ = as_data(read(aligned(Arguments(Q, c, A, b))[0]), np)
     if not (isinstance(hessian, Dense | Diagonal) and isinstance(rows.A, Dense)):
         raise TypeError("parameters needs dense Q and A for their 2-norms. Use jaxqp.plan with bounds on the norms.")
     Q, c, A, b = (np.asarray(a, np.float64) for a in (hessian.entries, c, rows.A.entries, b))

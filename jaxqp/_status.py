@@ -40,6 +40,7 @@ class Reason(enum.IntEnum):
     INVALID_gradient_smoothing = 23
     INVALID_tol = 24
     INVALID_bound = 25
+    INVALID_parameter = 26
 
     @property
     def message(self) -> str:
@@ -69,6 +70,12 @@ class Status(enum.IntEnum):
 
 X64 = 'enable x64 with jax.config.update("jax_enable_x64", True) and pass float64 data'
 UNPROVEN = "x is the best point found, but its accuracy could not be shown."
+TRIANGLE = (
+    "upper triangular, which is ambiguous. If it is one triangle of a symmetric matrix, as OSQP, PIQP and Clarabel "
+    "read it, pass Q + Q.T - diag(Q.diagonal()). If the cost is x @ Q @ x / 2 as it stands, pass (Q + Q.T) / 2."
+)
+_NOT_FINITE = "holds a NaN or an infinity"
+_NOT_LINEAR = "or is an Operator that is not linear. Check what produced it."
 _NEEDS_BOX = "but method='short_step' needs finite bounds."
 
 _STATUSES = {
@@ -80,8 +87,8 @@ _STATUSES = {
     Status.UNBOUNDED: "The cost falls without limit. Add bounds lb and ub, or add a multiple of I to Q.",
     Status.NOT_CONVEX: "Q has a negative eigenvalue. Build it as L @ L.T, or add a multiple of I to it.",
     Status.INVALID_INPUT: (
-        "The input holds a NaN, an infinity where none may stand, limits that cross, or an option that is out of "
-        "range. Solution.message names the argument."
+        "The input holds a NaN, an infinity where none may stand, limits that cross, a matrix or a parameter of the "
+        "wrong kind, or an option that is out of range. Solution.message names the argument."
     ),
 }
 
@@ -101,7 +108,9 @@ _REASONS = {
         "The derivative may be inexact: the active set is in doubt, or its system is too ill-conditioned for this "
         "dtype. Leave out tol, add a multiple of I to Q, or set softness or smoothing."
     ),
-    **{Reason[f"INVALID_{name}"]: f"{name} holds a NaN or an infinity. Check what produced it." for name in "QAbGFg"},
+    **{Reason[f"INVALID_{name}"]: f"{name} {_NOT_FINITE}. Check what produced it." for name in "bg"},
+    **{Reason[f"INVALID_{name}"]: f"{name} {_NOT_FINITE}, {_NOT_LINEAR}" for name in "AGF"},
+    Reason.INVALID_Q: f"Q {_NOT_FINITE}, {_NOT_LINEAR} Or else Q is {TRIANGLE}",
     Reason.INVALID_c: (
         "c holds a NaN, or an infinity that is no mask. Check what produced it. To mask a variable, give it a finite "
         "bound for the infinite cost to press it against: a lower one for +inf, and an upper one for -inf."
@@ -121,4 +130,8 @@ _REASONS = {
         Reason[f"INVALID_{name}"]: f"{name} is not a positive, finite number. Pass one, or None."
         for name in ("tol", "bound")
     },
+    Reason.INVALID_parameter: (
+        "A CVXPY parameter's value breaks one of its attributes, such as nonneg, PSD, symmetric or sparsity. Compute "
+        "it so that it cannot, as with softplus(w) or L @ L.T, or drop the attribute."
+    ),
 }

@@ -15,6 +15,7 @@ from jaxqp._inputs.matrices import Dense, Diagonal, Matrix, Rows
 from jaxqp._inputs.operator import Implicit
 from jaxqp._inputs.sparse import Sparse
 from jaxqp._inputs.structured import as_matrix, is_structured, stored_values
+from jaxqp._inputs.triangle import refuse_upper_triangle
 
 _VMAP = "One call solves one problem: for a batch, wrap the call in jax.vmap."
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -37,8 +38,13 @@ def unwrapped(value: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _is_wrapper(kind: type) -> bool:
-    return issubclass(kind, np.matrix) or any(base.__module__.startswith("pandas") for base in kind.__mro__)
+def _is_wrapper(kind: Any) -> bool:
+    return issubclass(kind, np.matrix) or is_pandas(kind)
+
+
+@functools.lru_cache(maxsize=64)
+def is_pandas(kind: Any) -> bool:
+    return any(base.__module__.startswith("pandas") for base in kind.__mro__)
 
 
 def as_vector(array: Any) -> Any:
@@ -47,7 +53,7 @@ def as_vector(array: Any) -> Any:
 
 
 def to_array(name: str, value: Any) -> Any:
-    """A real JAX or NumPy array. What is known at trace time stays in NumPy."""
+    """A real JAX or NumPy array, with NaN for a masked entry. What is known at trace time stays in NumPy."""
     array = value if isinstance(value, Array) else _from_sequence(name, value)
     if _is_real(array.dtype):
         return array
@@ -57,11 +63,22 @@ def to_array(name: str, value: Any) -> Any:
 
 
 def _from_sequence(name: str, value: Any) -> Any:
-    traced = isinstance(value, list | tuple) and any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
+    if type(value) is np.ndarray:
+        return value
+    leaves = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
+    if any(issubclass(kind, np.ma.MaskedArray) or is_pandas(kind) for kind in {leaf.__class__ for leaf in leaves}):
+        value = jax.tree.map(_with_nan_for_missing, value)
+    traced = any(isinstance(leaf, Array) for leaf in leaves)
     try:
         return jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: give every row the same length.") from error
+
+
+def _with_nan_for_missing(value: Any) -> Any:
+    if not isinstance(value, np.ma.MaskedArray):
+        return unwrapped(value)
+    return np.where(value.mask, np.nan, value.data) if _is_real(value.dtype) and value.mask.any() else value.data
 
 
 @functools.cache
@@ -131,7 +148,9 @@ def read(given: Arguments) -> Arguments:
             return cast(to_array(name, value), dtype)
         return read_matrix(name, value, dtype)
 
-    return Arguments(*[v if v is None else convert(name, v) for name, v in zip(given._fields, given, strict=True)])
+    arguments = [v if v is None else convert(name, v) for name, v in zip(given._fields, given, strict=True)]
+    refuse_upper_triangle(arguments[0])
+    return Arguments(*arguments)
 
 
 def has_finite_box(arguments: Arguments) -> bool:

@@ -48,16 +48,20 @@ class Operator:
     shape: tuple[int, int] = field(metadata={"static": True})
 
 
+def scrambled(bits: Any) -> Any:
+    """A hash of each uint32, by MurmurHash3's last step. `jax.random` costs more than most operators do."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return bits
+
+
 def probe(index: Array | int, length: int, dtype: Any) -> Array:
     """A vector that depends on `index` alone. Its entries have random signs, and sizes whose squares average 1.
 
-    Sizes that vary little give averages that vary little, and sizes that differ keep two terms from cancelling. The
-    bits come from MurmurHash3's last step, since `jax.random` costs more than most operators do.
+    Sizes that vary little give averages that vary little, and sizes that differ keep two terms from cancelling.
     """
     bits = lax.iota(jnp.uint32, length) + (jnp.asarray(index).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9)
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-    uniform = lax.bitcast_convert_type(bits, jnp.int32).astype(dtype) / 2.0**31
+    uniform = lax.bitcast_convert_type(scrambled(bits), jnp.int32).astype(dtype) / 2.0**31
     return (uniform + jnp.where(uniform < 0, -1, 1).astype(dtype)) * (3 / 7) ** 0.5
 
 

@@ -26,16 +26,10 @@ def _positions(value: Any) -> Positions | None:
     if not isinstance(value, sparse.JAXSparse):
         value = (value if value.ndim == 2 else value.reshape(1, -1)).tocoo()
         return Positions.of(value.row, value.col)
-    indices = [value.indices, value.indptr] if isinstance(value, sparse.BCSR) else [value.indices]  # type: ignore[attr-defined]
+    _, *indices = jax.tree.leaves(value)
     if any(isinstance(a, jax.core.Tracer) or not getattr(a, "is_fully_addressable", True) for a in indices):
         return None
-    indices = jax.device_get(indices)
-    if isinstance(value, sparse.BCSR):
-        columns = indices[0].astype(np.int64)
-        rows = np.searchsorted(indices[1], np.arange(len(columns)), side="right") - 1
-    else:
-        *leading, columns = (axis.ravel() for axis in coordinates(value, indices[0], np))  # type: ignore[arg-type]
-        rows = leading[0] if leading else np.zeros_like(columns)
+    rows, columns = (axis.ravel() for axis in coordinates(value, jax.device_get(indices), np))
     m, n = (1, *value.shape)[-2:]
     stored = (-m <= rows) & (rows < m) & (-n <= columns) & (columns < n)
     return Positions.of(rows[stored] % max(m, 1), columns[stored] % max(n, 1))

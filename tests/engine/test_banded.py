@@ -115,7 +115,7 @@ def matrices(rng, kind, n):
     Q, diagonal, full = root.T @ root, rng.random(n), rng.normal(size=(2, n))
     return {
         "long rows": (Q, sp.vstack([band(rng, 20, n, 4), sp.csr_array(full)]).tocsr(), band(rng, 900, n, 2)),
-        "dense rows": (sp.triu(2 * Q).tocsr() - sp.diags_array(Q.diagonal()), full, band(rng, 9, n, 3)),
+        "dense rows": (sp.tril(2 * Q).tocsr() - sp.diags_array(Q.diagonal()), full, band(rng, 9, n, 3)),
         "separate blocks": (diagonal, sp.kron(sp.eye(n // 4), np.ones((1, 4)), format="csr"), sp.csr_array((3, n))),
         "a dense Q": (Q.toarray(), band(rng, 9, n, 3), full),
         "a chain": (

@@ -1,7 +1,5 @@
 """`penalty`, a `softness` for each row and `h_lower`, against PIQP on explicit slacks and stacked rows."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -458,24 +456,3 @@ def test_a_negative_scalar_weight_is_invalid(rng, name):
 def test_algorithm_1_refuses_each_option_by_name(option):
     with pytest.raises(ValueError, match=f"cannot take {next(iter(option))}. Use method='long_step'"):
         jaxqp.solve(1.0, np.ones(2), np.ones(2), 1.0, lb=-1.0, ub=1.0, method="short_step", **option)
-
-
-@pytest.mark.parametrize("triangle", [scipy.sparse.triu, scipy.sparse.tril])
-def test_a_scipy_Q_with_one_triangle_gets_a_warning_whose_cures_work(triangle):
-    whole, c = np.array([[3.0, 1], [1, 2]]), np.array([-1.0, 2])
-    Q = triangle(scipy.sparse.csc_array(whole), format="csc")
-    with pytest.warns(UserWarning, match=r"one triangle.*\(Q \+ Q.T\)/2.*OSQP.*Q \+ Q.T - ") as caught:
-        x = jaxqp.solve(Q, c).x
-    assert [warning.filename for warning in caught] == [__file__]
-    assert_close(x, np.linalg.solve([[3, 0.5], [0.5, 2]], -c), 1e-10)
-    with warnings.catch_warnings(action="error"):
-        assert_close(jaxqp.solve((Q + Q.T) / 2, c).x, x, 1e-10)
-        assert_close(jaxqp.solve(Q + Q.T - scipy.sparse.diags(Q.diagonal()), c).x, np.linalg.solve(whole, -c), 1e-10)
-
-
-def test_no_other_triangle_gets_that_warning():
-    stored_zero = scipy.sparse.coo_array(([3.0, 0, 2], ([0, 0, 1], [0, 1, 1])))
-    triangular_rows = scipy.sparse.coo_array([[1.0, 1], [0, 1]])
-    with warnings.catch_warnings(action="error"):
-        assert_close(jaxqp.solve(stored_zero, [-3.0, 2]).x, np.array([1, -1]), 1e-10)
-        assert_close(jaxqp.solve(1.0, 0.0, triangular_rows, [3.0, 1]).x, np.array([2, 1]), 1e-10)

@@ -1,0 +1,63 @@
+"""An upper-triangular Q is ambiguous: OSQP, PIQP and Clarabel mirror it, and ½(Q + Qᵀ) halves it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqp._inputs.matrices import Dense, Matrix
+from jaxqp._inputs.operator import scrambled
+from jaxqp._inputs.sparse import Sparse
+from jaxqp._sharding import guards_transfers
+from jaxqp._status import TRIANGLE
+
+_WEIGHINGS = 3
+"""A sparse triangle is empty if this many sums of its entries, with random weights, all vanish."""
+_ROUNDING = 8
+
+
+def is_upper_triangular(Q: Matrix, xp: Any = jnp) -> Any:
+    """Whether Q has an entry above its diagonal and none below. The entries of an operator are not known."""
+    if isinstance(Q, Dense):
+        below = xp.tri(len(Q.entries), k=-1, dtype=bool)
+        return xp.any(below.T & (abs(Q.entries) > 0)) & ~xp.any(below & (Q.entries != 0))
+    if not isinstance(Q, Sparse):
+        return np.False_
+    # Repeated entries may cancel. Weights that depend on the position alone show that without a sort.
+    n, dtype = Q.shape[0], Q.entries.dtype
+    stored = (-n <= Q.rows) & (Q.rows < n) & (-n <= Q.columns) & (Q.columns < n)
+    rows, columns = ((index % n).astype(np.uint32)[None] for index in (Q.rows, Q.columns))
+    seeds = np.arange(1, _WEIGHINGS + 1, dtype=np.uint32)[:, None]
+    weights = scrambled(scrambled(rows * np.uint32(_WEIGHINGS) + seeds) + columns).astype(dtype) / 2.0**32 - 0.5
+
+    def beyond_rounding(triangle: Any) -> Any:
+        terms = xp.where(stored[None] & triangle, Q.entries[None], 0) * weights
+        return xp.max(abs(terms.sum(1)) - _ROUNDING * np.finfo(dtype).eps * abs(terms).sum(1))
+
+    return (beyond_rounding(rows < columns) > 0) & (beyond_rounding(rows > columns) <= 0)
+
+
+def refuse_upper_triangle(Q: Any) -> None:
+    """Raise if an array or a `Sparse` is upper triangular. The solve checks one that cannot be read here."""
+    if len(Q.shape) != 2 or Q.shape[0] != Q.shape[1] or not all(map(_is_on_host, jax.tree.leaves(Q))):
+        return
+    if isinstance(Q, Sparse):
+        Q = jax.tree.map(np.asarray, Q)
+    elif hasattr(Q, "dtype"):
+        Q = np.asarray(Q)
+        if np.count_nonzero(Q.diagonal(-1)) or np.count_nonzero(Q) == np.count_nonzero(Q.diagonal()):
+            return  # Most calls end here, in a microsecond or two.
+        Q = Dense(Q)
+    with np.errstate(all="ignore"):
+        if is_upper_triangular(Q, np):
+            raise ValueError(f"Q is {TRIANGLE}")
+
+
+def _is_on_host(array: Any) -> bool:
+    """To read an accelerator's array would make each call wait for it."""
+    if not isinstance(array, jax.Array):
+        return True
+    if isinstance(array, jax.core.Tracer) or guards_transfers():
+        return False
+    return array.is_fully_addressable and next(iter(array.devices())).platform == "cpu"
