@@ -27,7 +27,7 @@ test-all: $(VENV)/has-test
 test-oldest-cvxpy: $(VENV)/has-test
 	JAXQP_STRICT=1 $(MAKE) $(VENV)/kernel
 	$(INSTALL) --upgrade --no-deps --target $(VENV)/oldest cvxpy==1.8.0
-	PYTHONPATH=$(VENV)/oldest $(BIN)/python -m pytest tests/modelling/test_cvxpy.py -m "not slow"
+	PYTHONPATH=$(VENV)/oldest $(BIN)/python -m pytest tests/modelling -m "not slow"
 
 test-torch: $(VENV)/has-test
 	JAXQP_STRICT=1 $(MAKE) $(VENV)/kernel

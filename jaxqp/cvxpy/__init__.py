@@ -5,7 +5,7 @@ try:
 except ModuleNotFoundError as error:
     if error.name != "cvxpy":
         raise
-    raise ImportError('jaxqp.cvxpy needs CVXPY. Install it: pip install "cvxpy>=1.8,<1.10"') from error
+    raise ImportError('jaxqp.cvxpy needs CVXPY. Install it: pip install "cvxpy>=1.8,<1.11"') from error
 
 from jaxqp.cvxpy._layer import Layer
 from jaxqp.cvxpy._solver import JAXQP

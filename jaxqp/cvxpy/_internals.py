@@ -1,28 +1,31 @@
 """All that relies on CVXPY's undocumented names. The rest of the package uses only its manual."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
-from cvxpy.atoms.quad_form import SymbolicQuadForm
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.quad_form import QuadForm, SymbolicQuadForm
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
-from jaxqp._warning import warn
-
-OLDEST, NEWEST = (1, 8), (1, 9)
 VERSION = tuple(int(part) for part in cp.__version__.split(".")[:2])
-
-_RANGE = f"jaxqp.cvxpy is tested with CVXPY {OLDEST[0]}.{OLDEST[1]} to {NEWEST[0]}.{NEWEST[1]}, not {cp.__version__}."
-if VERSION < OLDEST:
-    raise ImportError(f'{_RANGE} Run pip install "jaxqp[cvxpy]".')
-if VERSION > NEWEST:
-    warn(f"{_RANGE} Check a layer's answers against problem.solve().")
+_INSTALL = 'Install a version that it is tested with: pip install "cvxpy>=1.8,<1.11"'
+MISREAD = (
+    f"jaxqp cannot read this problem from CVXPY {cp.__version__}: at a test point, its reading of {{}} differs from "
+    f"CVXPY's own value. {_INSTALL}"
+)
+if VERSION < (1, 8):
+    raise ImportError(f"CVXPY {cp.__version__} is too old for jaxqp.cvxpy. {_INSTALL}")
 
 
 def is_dpp(problem: cp.Problem) -> bool:
@@ -35,30 +38,79 @@ class Form(NamedTuple):
     """The placeholder's entry k stands for the sum of xᵢPᵢⱼxⱼ over those i whose owner is k."""
 
     placeholder: cp.Variable
-    x: cp.Expression
+    x: Any
+    """A variable."""
     P: Any
     owner: np.ndarray
+    atom: cp.Expression
+    """The same, as the atom of x that it came from."""
 
 
-def expand_atoms(cost: cp.Expression, constraints: list[Any]) -> tuple[cp.Expression, list[Form], list[Any]]:
-    """A cost that is affine in the variables and in placeholders for its quadratic forms, and cone constraints.
+class Expanded(NamedTuple):
+    """A cost that is affine in the variables and in placeholders for its quadratic forms, and cone constraints."""
 
-    CVXPY could extract the forms too, but through a dense array of variables × parameters.
-    """
-    expanded, _ = Dcp2Cone(quad_obj=True).apply(cp.Problem(cp.Minimize(cost), constraints))
+    cost: cp.Expression
+    forms: list[Form]
+    constraints: list[Any]
+
+
+class _Expansion(Dcp2Cone):
+    def canonicalize_expr(self, expr: Any, args: Any, affine_above: bool) -> Any:  # type: ignore[override]
+        if isinstance(expr, Elementwise) and type(expr) in self.quad_canon_methods and _is_parametric(expr):
+            # CVXPY would put the present value of square(parameter) in its place.
+            expr = expr.copy([cp.Variable(expr.shape)])
+        return super().canonicalize_expr(expr, args, affine_above)
+
+
+def _is_parametric(expression: cp.Expression) -> bool:
+    return expression.is_constant() and bool(expression.parameters())
+
+
+def _folded(node: Any) -> Any:
+    """The tree with a number for each atom of constants that is not affine, for which CVXPY would ask for a cone."""
+    if not isinstance(node, Atom | cp.Constraint):
+        return node
+    if isinstance(node, Atom) and not (isinstance(node, AffAtom) or node.variables() or node.parameters()):
+        return cp.Constant(node.value)
+    args = [_folded(arg) for arg in node.args]
+    return node if all(map(operator.is_, args, node.args)) else node.copy(args)
+
+
+def expand_atoms(cost: cp.Expression, constraints: list[Any]) -> Expanded:
+    """CVXPY could extract the forms too, but through a dense array of variables × parameters."""
+    problem = cp.Problem(cp.Minimize(_folded(cost)), [_folded(constraint) for constraint in constraints])
+    expanded, _ = _Expansion(quad_obj=True).apply(problem)
     forms: list[Form] = []
 
     def without_forms(node: Any) -> Any:
         if not isinstance(node, SymbolicQuadForm):
             return node.copy([without_forms(arg) for arg in node.args]) if node.args else node
-        x, P = node.args
+        (x, P), atom = node.args, node.original_expression
         owner = np.zeros(x.size, int) if node.size == 1 else np.arange(x.size)
         for k, block in enumerate(node.block_indices or ()):
             owner[block] = k
-        forms.append(Form(cp.Variable(node.shape), x, P, owner))
+        forms.append(Form(cp.Variable(node.shape), x, P, owner, atom.copy([x, *atom.args[1:]])))
         return forms[-1].placeholder
 
-    return without_forms(expanded.objective.expr), forms, expanded.constraints
+    return Expanded(without_forms(expanded.objective.expr), forms, expanded.constraints)
+
+
+def evaluate(expression: cp.Expression, point: Mapping[int, np.ndarray]) -> tuple[np.ndarray, float]:
+    """Its value, and the largest finite number on the way. The leaves' values come from `point`, by their ids."""
+    sizes = [0.0]
+
+    def value(node: Any, may_be_sparse: bool = False) -> Any:
+        if isinstance(node, cp.Variable | cp.Parameter):
+            return point[node.id]
+        is_product = type(node) in (MulExpression, QuadForm)
+        result = node.numeric([value(arg, is_product) for arg in node.args]) if node.args else node.value
+        if sp.issparse(result):
+            return result if may_be_sparse else result.toarray().reshape(node.shape)
+        sizes.append(np.max(np.abs(result), initial=0, where=np.isfinite(result)))
+        return np.reshape(result, node.shape)
+
+    with np.errstate(all="ignore"):
+        return value(expression), max(sizes)
 
 
 class Tensor(NamedTuple):
@@ -81,6 +133,10 @@ class _Named:
     def name(self) -> str:
         return "JAXQP"
 
+    def can_solve(self, problem_form: Any) -> bool:
+        """From 1.9, CVXPY's own answer counts a cone for sqrt(2) too. So the cones are judged once they are formed."""
+        return True
+
     def cite(self, data: Any) -> str:
         return ""
 
@@ -99,19 +155,24 @@ class _Reader(_Named, ConicSolver):
 
 def read_tensor(constraints: Sequence[Any]) -> Tensor:
     """The coefficients of affine constraints, and of those that their variables' attributes imply."""
-    program = cp.Problem(cp.Minimize(0), list(constraints)).get_problem_data(_Reader())[0]["program"]
+    problem: Any = cp.Problem(cp.Minimize(0), list(constraints))
+    backend = None if problem.parameters() else cp.SCIPY_CANON_BACKEND  # From 1.10, the default then forms no tensor.
+    program = problem.get_problem_data(_Reader(), canon_backend=backend)[0]["program"]
     sizes = [constraint.size for constraint in program.constraints]
     rows = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     stored = sp.coo_array(program.A)
     stored.eliminate_zeros()
     places, entry = np.unique(stored.row.astype(np.int64), return_inverse=True)
     column, row = np.divmod(places, sum(sizes))
+    is_equality = np.repeat([isinstance(constraint, cp.Zero) for constraint in program.constraints], sizes)
+    # From 1.10, a solver gets the program formatted, which negates the equalities.
+    data = np.where(is_equality[row[entry]] & program.formatted, -stored.data, stored.data)
     return Tensor(
         row,
         column,
-        sp.csr_array((stored.data, (entry, stored.col)), shape=(len(places), stored.shape[1])),
+        sp.csr_array((data, (entry, stored.col)), shape=(len(places), stored.shape[1])),
         program.x.size,
-        np.repeat([isinstance(constraint, cp.Zero) for constraint in program.constraints], sizes),
+        is_equality,
         {constraint.id: own for constraint, own in zip(program.constraints, rows, strict=True)},
     )
 
@@ -131,6 +192,11 @@ class Outcome(NamedTuple):
 
 class Interface(_Named, QpSolver):
     """CVXPY's side of a QP solver. A subclass supplies `run`."""
+
+    def apply(self, problem: Any) -> Any:
+        if problem.is_mixed_integer() or not all(isinstance(c, cp.Zero | cp.NonNeg) for c in problem.constraints):
+            raise cp.SolverError("JAXQP solves only QPs and LPs with continuous variables. Choose another solver.")
+        return super().apply(problem)
 
     def run(self, qp: tuple[Any, ...], options: dict[str, Any], previous: Any, verbose: bool) -> Outcome:
         """Solve the QP (Q, c, A, b, G, h). `previous` is the `extra` of an earlier outcome to start from, or None."""

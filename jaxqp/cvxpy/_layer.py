@@ -6,13 +6,17 @@ from typing import Any
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqp._batch import common_batch, over_batch
-from jaxqp._inputs.arrays import cast, common_dtype, to_array
+from jaxqp._inputs.arrays import common_dtype, to_array, unwrapped
+from jaxqp._inputs.labels import in_one_order
 from jaxqp._solution import Solution
+from jaxqp._status import Status
 from jaxqp.cvxpy._affine import Values
+from jaxqp.cvxpy._attributes import Attributes
 from jaxqp.cvxpy._checks import check_each_once, check_problem, listed
 from jaxqp.cvxpy._model import Model, Output
 from jaxqp.cvxpy._options import SCALARS, STATIC, check_options
@@ -70,12 +74,16 @@ class Layer:
         ]
         weights = _row_weights("penalty", penalty, np.inf, program), _row_weights("softness", softness, 0.0, program)
         model = Model(program, isinstance(problem.objective, cp.Maximize), *weights, {**options, "sparse": sparse})
+        attributes = [Attributes(parameter) for parameter in parameters]
         self._options = options
         self._shapes = [(parameter.name(), parameter.shape) for parameter in parameters]
-        self._solve = jax.jit(functools.partial(_solve, model, outputs), static_argnums=(3, 4, 5, 6))
+        self._solve = jax.jit(functools.partial(_solve, model, attributes, outputs), static_argnums=(3, 4, 5, 6))
 
     def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
-        """The variables, given a value for each parameter. Leading axes are a batch, and broadcast."""
+        """The variables, given a value for each parameter. Leading axes are a batch, and broadcast.
+
+        They are NaN in a sample that is invalid, not convex or unbounded.
+        """
         return self._run(values, options, with_solution=False)
 
     def solve(self, *values: Any, **options: Any) -> tuple[tuple[Array, ...], Solution]:
@@ -93,13 +101,16 @@ class Layer:
         warm_start = options.pop("warm_start", None)
         if not isinstance(warm_start, Solution | None):
             raise TypeError(f"warm_start must be a Solution from layer.solve, not a {type(warm_start).__name__}.")
-        if len(values) != len(self._shapes):
-            names = ", ".join(name for name, _ in self._shapes)
-            raise TypeError(f"The layer takes a value for each parameter ({names}), but it was given {len(values)}.")
-        arrays = [to_array(f"The value of {name}", v) for (name, _), v in zip(self._shapes, values, strict=True)]
+        names = [name for name, _ in self._shapes]
+        if len(values) != len(names):
+            raise TypeError(
+                f"The layer takes a value for each parameter ({', '.join(names)}), but it was given {len(values)}."
+            )
+        arrays = [to_array(f"The value of {n}", v) for n, v in zip(names, in_one_order(names, values), strict=True)]
         batches = self._batches(arrays, warm_start)
+        dtype = common_dtype(list(map(unwrapped, values)))
         static = tuple((name, options.pop(name)) for name in STATIC if name in options)
-        return self._solve(arrays, warm_start, options, static, batches, common_dtype(list(values)), with_solution)
+        return self._solve(arrays, warm_start, options, static, batches, dtype, with_solution)
 
     def _batches(self, arrays: Sequence[Any], warm_start: Solution | None) -> tuple[tuple[int, ...], ...]:
         """The leading axes of the warm start, and of each value."""
@@ -118,6 +129,7 @@ class Layer:
 
 def _solve(
     model: Model,
+    attributes: Sequence[Attributes],
     outputs: Sequence[Output],
     arrays: Sequence[Array],
     warm_start: Solution | None,
@@ -128,9 +140,15 @@ def _solve(
     with_solution: bool,
 ) -> Any:
     def one(scalars: dict[str, Any], warm_start: Solution | None, *arrays: Array) -> Any:
-        values = Values([cast(array, dtype).ravel() for array in arrays], dtype)
-        solution = model.solve(values, {**scalars, **dict(static), "warm_start": warm_start})
-        variables = model.read(values, solution, outputs)
+        tested = [test(array, dtype) for test, array in zip(attributes, arrays, strict=True)]
+        values, checks = (
+            Values([value.ravel() for value, _ in tested], dtype),
+            [f for _, flags in tested for f in flags],
+        )
+        solution = model.solve(values, checks, {**scalars, **dict(static), "warm_start": warm_start})
+        # Without the status, only a NaN can show that a sample has no answer.
+        hidden = solution.status >= (Status.INVALID_INPUT if with_solution else Status.UNBOUNDED).value
+        variables = tuple(jnp.where(hidden, np.nan, variable) for variable in model.read(values, solution, outputs))
         return (variables, model.restated(values, solution)) if with_solution else variables
 
     return over_batch(one, [scalars, warm_start, *arrays], [(), *batches])
@@ -152,7 +170,7 @@ def _row_weights(name: str, given: Any, hard: float, program: Program) -> np.nda
     for key, weight in chosen.items():
         if isinstance(weight, jax.core.Tracer):
             raise TypeError(f"A layer's {name} is constant. To learn it, put the term in the cost with a parameter.")
-        rows, weight = program.rows_of[key], np.asarray(weight, float)
+        rows, weight = program.rows_of[key], np.asarray(to_array(name, weight), float)
         if weight.shape not in ((), rows.shape):
             raise ValueError(f"A {name} has shape {weight.shape}, but its constraint has shape {rows.shape}.")
         if not ((weight >= 0) & (np.isfinite(weight) | (weight == hard))).all():

@@ -1,11 +1,13 @@
 """From the parameters of one problem to a call of `jaxqp.solve`, and back to CVXPY's terms."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 import jaxqp
 from jaxqp.cvxpy._affine import Values, take
@@ -41,9 +43,15 @@ class Model:
         hessian_entries = None if self.Q.is_diagonal else len(self.Q.row)
         self.sparse = is_sparse(options, (len(rows), C.shape[1]), len(self.A.row) + len(self.G.row), hessian_entries)
 
-    def solve(self, values: Values, options: Mapping[str, Any]) -> jaxqp.Solution:
-        lb, ub, _ = self.bounds(values)
-        return jaxqp.solve(**self._arguments(values), lb=lb, ub=ub, **options)
+    def solve(self, values: Values, checks: Sequence[Array], options: Mapping[str, Any]) -> jaxqp.Solution:
+        """The input is invalid unless all the `checks` of the parameters' attributes are true."""
+        (lb, ub, _), arguments = self.bounds(values), self._arguments(values)
+        if not checks:
+            return jaxqp.solve(**arguments, lb=lb, ub=ub, **options)
+        valid = functools.reduce(jnp.logical_and, checks)
+        arguments["c"] = jnp.where(valid, arguments["c"], np.nan)
+        solution = jaxqp.solve(**arguments, lb=lb, ub=ub, **options)
+        return solution._replace(reason=jnp.where(valid, solution.reason, jaxqp.Reason.INVALID_parameter.value))
 
     def read(self, values: Values, solution: jaxqp.Solution, outputs: Sequence[Output]) -> tuple[Array, ...]:
         def variable(columns: np.ndarray) -> Array:
@@ -82,6 +90,7 @@ class Model:
     def restated(self, values: Values, solution: jaxqp.Solution) -> jaxqp.Solution:
         """The solution with the objective, the residual and the status of the problem as it was written."""
         program, squares, dtype = self.program, self.squares, values.dtype
+        values = Values(_if_answered(solution, values.vectors), dtype)
         x = squares.scale.astype(dtype) * jnp.pad(solution.x, (0, 1))[squares.source] + squares.shift(values)
         cost = jnp.sum(x * (program.Q.times(values, x) / 2 + program.c(values))) + program.offset(values)[0]
         status, residual = solution.status, solution.residual
@@ -98,7 +107,14 @@ class Model:
             residual = _norm(residual[None], gaps)
             conflict = (status == jaxqp.Status.SOLVED.value) & jnp.any(gaps > 0)
             status = jnp.where(conflict, jaxqp.Status.LEAST_SQUARES.value, status)
-        return solution._replace(objective=-cost if self.maximise else cost, residual=residual, status=status)
+        cost, residual = _if_answered(solution, (-cost if self.maximise else cost, residual))
+        return solution._replace(objective=cost, residual=residual, status=status)
+
+
+def _if_answered(solution: jaxqp.Solution, arrays: Any) -> Any:
+    """The arrays, with no derivative in a sample that failed. Its NaN would reach the gradient of a shared value."""
+    answered = solution.status <= jaxqp.Status.INACCURATE.value
+    return jax.tree.map(lambda array: jnp.where(answered, array, lax.stop_gradient(array)), arrays)
 
 
 def _norm(*parts: Array) -> Array:

@@ -12,6 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxqp.cvxpy._affine import Affine, Matrix, renumbering
+from jaxqp.cvxpy._attributes import projection
+from jaxqp.cvxpy._audit import audit
 from jaxqp.cvxpy._checks import check_cones
 from jaxqp.cvxpy._internals import Form, expand_atoms, read_tensor
 
@@ -33,9 +35,11 @@ class Program(NamedTuple):
 
 def read_program(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable]) -> Program:
     cost = -problem.objective.expr if isinstance(problem.objective, cp.Maximize) else problem.objective.expr
-    cost, forms, constraints = expand_atoms(cost, list({c.id: c for c in problem.constraints}.values()))
+    cost, forms, constraints = expanded = expand_atoms(cost, list({c.id: c for c in problem.constraints}.values()))
     check_cones(constraints, problem.variables())
-    wanted = [cost, *variables, *(part for form in forms for part in (form.placeholder, form.x))]
+    unknowns = cp.Problem(cp.Minimize(0), [cp.Zero(cost), *constraints]).variables()
+    unknowns = list({v.id: v for v in (*variables, *unknowns, *(form.x for form in forms))}.values())
+    wanted = [cost, *unknowns]
     probed = _Probed(constraints, wanted + [form.P for form in forms if form.P.parameters()], parameters)
 
     cost_row = probed.M.rows(probed.rows(cost))
@@ -53,15 +57,20 @@ def read_program(problem: cp.Problem, parameters: Sequence[cp.Parameter], variab
 
     is_equality = probed.tensor.is_equality[rows]
     sign, C = np.where(is_equality, 1.0, -1.0), probed.M.rows(rows).columns(columns)
-    return Program(
+    program = Program(
         Q,
         slopes[columns],
         probed.constants[probed.rows(cost)],
         Matrix(C.row, C.column, C.entries.scaled(sign[C.row]), C.shape),
         probed.constants[rows].scaled(-sign),
         is_equality,
-        {c.id: _shaped(new_row[probed.tensor.rows_of.get(c.id, none)], c) for c in problem.constraints},
-        {v.id: _shaped(new_column[probed.columns(v)], v) for v in variables},
+        {c.id: _shaped(new_row[probed.tensor.rows_of.get(c.id, none)], c) for c in constraints},
+        {v.id: _shaped(new_column[probed.columns(v)], v) for v in unknowns},
+    )
+    audit(program, expanded, parameters, unknowns)
+    return program._replace(
+        rows_of={c.id: program.rows_of[c.id] for c in problem.constraints},
+        columns_of={v.id: program.columns_of[v.id] for v in variables},
     )
 
 
@@ -84,8 +93,8 @@ class _Probed:
         own_rows = np.concatenate([np.zeros(0, int), *(_shaped(self.rows(p), p).ravel() for p in parameters)])
         copies = constants.linear[own_rows].T.tocsr()
         packing = sp.csr_array(copies.multiply(1 / np.maximum(np.diff(copies.indptr), 1)[:, None]))
-        if parameters:
-            packing = packing @ sp.block_diag([_projection(p) for p in parameters], format="csr")
+        if parameters:  # CVXPY 1.8 packs no parameter, and so would ignore its pattern or symmetry.
+            packing = packing @ sp.block_diag([projection(p) for p in parameters], format="csr")
         self.constants = Affine(constants.constant, constants.linear @ packing)
         entries = Affine(packed.constant, packed.linear @ packing)
         self.M = Matrix.of(tensor.row, np.where(free, -1, tensor.column), entries, (m, n))
@@ -97,21 +106,6 @@ class _Probed:
 
     def columns(self, variable: cp.Expression) -> np.ndarray:
         return self._column_in_row[self.rows(variable)]
-
-
-def _projection(parameter: cp.Parameter) -> sp.csr_array:
-    """What a parameter's attributes do to its entries. CVXPY 1.8 packs no parameter, and so would ignore them."""
-    attributes: dict[str, Any] = parameter.attributes
-    place = np.arange(parameter.size).reshape(parameter.shape)
-    row = column = place
-    weight = 1.0
-    if attributes["diag"]:
-        row = column = np.diag(place)
-    elif attributes["sparsity"]:
-        row = column = np.unique(place[tuple(attributes["sparsity"])])
-    elif attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:
-        row, column, weight = np.stack([place, place]), np.stack([place, place.swapaxes(-1, -2)]), 0.5
-    return sp.csr_array((np.full(row.size, weight), (row.ravel(), column.ravel())), shape=(place.size, place.size))
 
 
 def _hessian(form: Form, probed: _Probed, slopes: Affine) -> tuple[np.ndarray, np.ndarray, Affine]:

@@ -10,6 +10,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from cvxpy.error import DCPError, DPPError
@@ -152,6 +153,13 @@ def squares_by_column(rng):
     return least(cost, cp.sum(X) == 4)
 
 
+@model
+def atoms_of_constants(rng):
+    x, weights = cp.Variable(3), cp.sqrt(rng.uniform(1, 4, 3))
+    cost = cp.sum_squares(cp.multiply(weights, x) - cp.norm(np.ones(2)) * given(rng.normal(size=3))) + cp.log(2.0)
+    return least(cost + cp.quad_form(x, cp.diag(weights)), cp.sum(x) >= cp.exp(1.0))
+
+
 def dense(value):
     return np.asarray(value.toarray() if sp.issparse(value) else value, float)
 
@@ -213,6 +221,8 @@ def handed(monkeypatch):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_solver_matches_clarabel(name, rng):
+    if name == "atoms_of_constants" and cp.__version__.startswith("1.8."):
+        pytest.skip("CVXPY 1.8 refuses it before it asks a QP solver")
     problem = MODELS[name](rng)
     value, expected = problem.solve(**TIGHT), answers(problem)
     assert problem.solve(solver=JAXQP()) == pytest.approx(value, abs=1e-8)
@@ -238,7 +248,7 @@ def test_layer_matches_clarabel_and_central_differences(name, rng):
     assert float(solution.objective) == pytest.approx(value, abs=1e-8)
     assert_all_close(outputs, expected)
     for k, at in enumerate(values):
-        move = 1e-6 * rng.normal(size=at.shape)
+        move = 1e-6 * rng.normal(size=at.shape) * (at != 0)  # within a pattern
         ahead, behind = (step([*values[:k], at + sign * move, *values[k + 1 :]])[0][0] for sign in (1, -1))
         assert_allclose(np.sum(gradient[k] * move), (ahead - behind) / 2, rtol=1e-5, atol=1e-12)
     assert any(np.any(part) for part in gradient)
@@ -272,27 +282,27 @@ def test_parameters_in_quad_form_and_in_the_bounds_attribute(rng):
     assert_allclose(gradient, 3 * np.outer(x.value, x.value), atol=1e-7)
 
 
-def test_parameters_are_read_as_their_attributes_say(handed):
-    X, M = cp.Variable((2, 2)), np.array([[1.0, 2.0], [4.0, 8.0]])
-    cases = [
-        ({"symmetric": True}, (M + M.T) / 2),
-        ({"PSD": True}, (M + M.T) / 2),
-        ({"diag": True}, np.diag(np.diag(M))),
-        ({"sparsity": ([0, 1], [1, 1])}, M * [[0, 1], [0, 1]]),
-    ]
-    for attributes, read in cases:
-        P = cp.Parameter((2, 2), **attributes)
-        layer = Layer(least(cp.sum_squares(X) + cp.sum(cp.multiply(P, X))), [P], [X])
-        with jax.disable_jit():
-            assert_allclose(handed(layer, M)["c"], read.ravel(order="F"))
-
-
 def test_variables_come_as_asked_and_parameters_need_no_values():
     x, y, p = cp.Variable(2), cp.Variable(), cp.Parameter()
     problem = least(cp.sum_squares(x) + cp.square(y - p), cp.sum(x) == y)
     assert_all_close(Layer(problem, [p], [y])(3.0), [2.0])
     assert_all_close(Layer(problem, [p], [y, x])(3), [2.0, [1.0, 1.0]])
     assert p.value is None and x.value is None and problem.status is None
+
+
+@pytest.mark.parametrize("present", [None, np.array([5.0, 5.0])])
+def test_the_square_of_a_parameter_follows_the_call(present):
+    x, p = cp.Variable(2), cp.Parameter(2, value=present)
+    _, solution = Layer(least(cp.sum_squares(x - p) + cp.sum(cp.square(p))), [p], [x]).solve(np.array([1.0, 2.0]))
+    assert float(solution.objective) == pytest.approx(5)
+
+
+def test_masks_and_labels_in_the_values(project):
+    assert project.solve(np.ma.array(POINT, mask=[0, 1, 0]), 1.0)[1].status == Status.INVALID_INPUT
+    assert project.solve(pd.Series([1, None, 0], dtype="Int64"), 1.0)[1].status == Status.INVALID_INPUT
+    x, point, cap = cp.Variable(3), cp.Parameter(3), cp.Parameter(3)
+    layer = Layer(least(cp.sum_squares(x - point), x <= cap), [point, cap], [x])
+    assert_allclose(layer(pd.Series({"a": 5, "b": 5, "c": 0}), pd.Series({"b": 2, "c": 3, "a": 1}))[0], [1, 2, 0])
 
 
 def test_a_constraint_listed_twice_counts_once():
@@ -467,10 +477,35 @@ def test_crossed_bounds_are_a_conflict():
     assert_allclose(solution.residual, [3**0.5, 0])
 
 
-def test_layer_reports_unbounded_and_invalid():
+def test_a_plain_call_gives_nan_where_there_is_no_answer():
     x, c = cp.Variable(nonneg=True), cp.Parameter()
-    _, solution = Layer(least(c * x), [c], [x]).solve(np.array([1.0, -1.0, np.nan]))
-    assert solution.status.tolist() == [Status.SOLVED, Status.UNBOUNDED, Status.INVALID_INPUT]
+    layer, costs = Layer(least(c * x, floor := x >= 1), [c], [x, *floor.dual_variables]), np.array([2.0, -1.0, np.nan])
+    assert layer.solve(costs)[1].status.tolist() == [Status.SOLVED, Status.UNBOUNDED, Status.INVALID_INPUT]
+    assert_allclose(layer(costs), [[1, np.nan, np.nan], [2, np.nan, np.nan]])
+    concave = Layer(least(cp.quad_form(X, cp.psd_wrap(np.diag([1.0, -1.0]))), cp.abs(X) <= 1), [], [X])
+    assert concave.solve()[1].status == Status.NOT_CONVEX and np.isnan(concave()[0]).all()
+
+
+def test_a_bad_sample_harms_neither_its_batch_nor_a_shared_gradient(rng):
+    x, F, g, w = cp.Variable(3), cp.Parameter((4, 3)), cp.Parameter(4), cp.Parameter(nonneg=True)
+    cap, other_cap = cp.Parameter(), cp.Parameter()
+    constraints = [x <= cap, x <= other_cap, x >= -1]
+    problem = least(cp.sum_squares(F @ x - g) + w * cp.norm1(x) + cap, *constraints)
+    layer = Layer(problem, [F, cap, g, w, other_cap], [x, *constraints[0].dual_variables])
+
+    def loss(shared, own):
+        outputs, solution = layer.solve(*shared, *own)
+        losses = jnp.hstack(outputs).sum(1) + solution.objective + solution.residual
+        return jnp.where(solution.success, losses, 0).sum(), solution
+
+    shared, good = (rng.normal(size=(4, 3)), 0.2), (np.tile(rng.normal(size=4), (6, 1)), np.full(6, 0.1), np.ones(6))
+    g, w, other_cap = bad = jax.tree.map(np.copy, good)
+    w[1], w[2], g[3, 0], g[4, 1], other_cap[5] = -1, np.nan, np.nan, np.inf, np.nan
+    step = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+    ((of_shared, of_own), solution), ((expected, _), _) = step(shared, bad), step(shared, good)
+    assert solution.status.tolist() == [Status.SOLVED] + [Status.INVALID_INPUT] * 5
+    assert_all_close(of_shared, [part / 6 for part in expected], 1e-10)
+    assert expected[0].any() and not any(part[1:].any() for part in of_own)
 
 
 @pytest.mark.parametrize(
@@ -609,6 +644,7 @@ def test_mistakes_in_calling(project, values, options, error, words):
         project(*values, **options)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # from FiniteSet
 def test_solver_errors():
     with pytest.raises(TypeError, match="no option 'eps'"):
         least(cp.sum_squares(X)).solve(solver=JAXQP(), eps=1e-3)
@@ -616,6 +652,8 @@ def test_solver_errors():
         least(cp.norm2(X)).solve(solver=JAXQP())
     with pytest.raises(cp.SolverError, match="mixed-integer|could not be reduced to a QP"):
         least(cp.Variable(boolean=True)).solve(solver=JAXQP())
+    with pytest.raises(cp.SolverError, match="JAXQP"):
+        least(cp.sum(X), cp.FiniteSet(X, [1, 2])).solve(solver=JAXQP())
     with pytest.raises(cp.SolverError, match="NOT_CONVEX"):
         least(cp.quad_form(X, cp.psd_wrap(np.diag([1.0, -1.0])))).solve(solver=JAXQP())
 
