@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqp._inputs.matrices import Dense, Matrix
+from jaxqp._inputs.matrices import Dense
 from jaxqp._inputs.operator import scrambled
 from jaxqp._inputs.sparse import Sparse
-from jaxqp._sharding import guards_transfers
+from jaxqp._sharding import guards_transfers, varying
 from jaxqp._status import TRIANGLE
 
 _WEIGHINGS = 3
@@ -17,13 +17,15 @@ _WEIGHINGS = 3
 _ROUNDING = 8
 
 
-def is_upper_triangular(Q: Matrix, xp: Any = jnp) -> Any:
-    """Whether Q has an entry above its diagonal and none below. The entries of an operator are not known."""
+def is_upper_triangular(Q: Any, xp: Any = jnp) -> Any:
+    """Whether a `Matrix` has an entry above its diagonal and none below. An operator's entries are not known."""
+    if not isinstance(Q, Dense | Sparse):
+        return np.False_
+    if xp is jnp:  # XLA would otherwise test a constant Q while it compiles, far more slowly.
+        Q = jax.lax.optimization_barrier(varying(Q, Q))
     if isinstance(Q, Dense):
         below = xp.tri(len(Q.entries), k=-1, dtype=bool)
         return xp.any(below.T & (abs(Q.entries) > 0)) & ~xp.any(below & (Q.entries != 0))
-    if not isinstance(Q, Sparse):
-        return np.False_
     # Repeated entries may cancel. Weights that depend on the position alone show that without a sort.
     n, dtype = Q.shape[0], Q.entries.dtype
     stored = (-n <= Q.rows) & (Q.rows < n) & (-n <= Q.columns) & (Q.columns < n)
@@ -40,15 +42,18 @@ def is_upper_triangular(Q: Matrix, xp: Any = jnp) -> Any:
 
 def refuse_upper_triangle(Q: Any) -> None:
     """Raise if an array or a `Sparse` is upper triangular. The solve checks one that cannot be read here."""
-    if len(Q.shape) != 2 or Q.shape[0] != Q.shape[1] or not all(map(_is_on_host, jax.tree.leaves(Q))):
+    shape = Q.shape
+    if len(shape) != 2 or shape[0] != shape[1]:
         return
-    if isinstance(Q, Sparse):
+    if isinstance(Q, Sparse) and all(map(_is_on_host, (Q.entries, Q.rows, Q.columns))):
         Q = jax.tree.map(np.asarray, Q)
-    elif hasattr(Q, "dtype"):
+    elif _is_on_host(Q):
         Q = np.asarray(Q)
         if np.count_nonzero(Q.diagonal(-1)) or np.count_nonzero(Q) == np.count_nonzero(Q.diagonal()):
-            return  # Most calls end here, in a microsecond or two.
+            return  # Most matrices need no more than this.
         Q = Dense(Q)
+    else:
+        return
     with np.errstate(all="ignore"):
         if is_upper_triangular(Q, np):
             raise ValueError(f"Q is {TRIANGLE}")
@@ -56,8 +61,8 @@ def refuse_upper_triangle(Q: Any) -> None:
 
 def _is_on_host(array: Any) -> bool:
     """To read an accelerator's array would make each call wait for it."""
-    if not isinstance(array, jax.Array):
+    if isinstance(array, np.ndarray):
         return True
-    if isinstance(array, jax.core.Tracer) or guards_transfers():
+    if isinstance(array, jax.core.Tracer) or not isinstance(array, jax.Array) or guards_transfers():
         return False
     return array.is_fully_addressable and next(iter(array.devices())).platform == "cpu"

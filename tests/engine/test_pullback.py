@@ -8,6 +8,8 @@ from problems import cast, planted, smooth, stack
 from references import assert_close, differences, direction, inner, is_finite, piqp_solve
 
 import jaxqp
+from jaxqp._inputs.matrices import Dense
+from jaxqp._inputs.triangle import is_upper_triangular
 
 
 def loss(moving, rest, engine="kernel"):
@@ -62,10 +64,12 @@ def test_that_of_Q_is_exactly_symmetric(rng):
     assert gradient.any() and np.array_equal(gradient, gradient.mT)
 
 
-def test_a_training_step_leaves_xla_no_pass_over_a_matrix(rng):
+def test_a_training_step_leaves_xla_no_pass_over_a_matrix_but_the_test_for_a_triangle(rng):
     data = stack([smooth(rng, 40, 20, 20) for _ in range(3)])
     step = jax.jit(jax.grad(lambda moving: jax.vmap(of_x)(moving, data).sum()))
-    assert step.lower(matrices(data)).compile().cost_analysis()["flops"] < data["A"].size
+    triangle = jax.jit(jax.vmap(is_upper_triangular)).lower(Dense(data["Q"]))
+    whole, allowed = (program.compile().cost_analysis()["flops"] for program in (step.lower(matrices(data)), triangle))
+    assert whole - allowed < data["A"].size
 
 
 def test_a_nan_from_the_loss_fills_its_own_sample(rng):

@@ -372,6 +372,7 @@ def test_wild_indices_mean_what_they_mean_to_jax(rng, dtype):
         patterns = patterns[:1] * 11 if trial % 2 else patterns
         for pattern in patterns:
             pattern["Q"][:N] = np.arange(N)[:, None]
+            pattern["Q"][N] = 1, 0  # so that it is not upper triangular
         data = stack([smooth(rng, N, M, P) for _ in range(11)]) | {name: rng.normal(size=(11, 40)) for name in SHAPES}
         data["Q"][:, :N] += 20
         pattern = stack(patterns)
