@@ -77,7 +77,15 @@ class Layer:
         attributes = [Attributes(parameter) for parameter in parameters]
         self._options = options
         self._shapes = [(parameter.name(), parameter.shape) for parameter in parameters]
-        self._solve = jax.jit(functools.partial(_solve, model, attributes, outputs), static_argnums=(3, 4, 5, 6))
+        self._function = functools.partial(_solve, model, attributes, outputs)
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return jax.jit(self._function, static_argnums=(3, 4, 5, 6))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A compiled function cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
     def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
         """The variables, given a value for each parameter. Leading axes are a batch, and broadcast.
@@ -110,7 +118,7 @@ class Layer:
         batches = self._batches(arrays, warm_start)
         dtype = common_dtype(list(map(unwrapped, values)))
         static = tuple((name, options.pop(name)) for name in STATIC if name in options)
-        return self._solve(arrays, warm_start, options, static, batches, dtype, with_solution)
+        return self._compiled(arrays, warm_start, options, static, batches, dtype, with_solution)
 
     def _batches(self, arrays: Sequence[Any], warm_start: Solution | None) -> tuple[tuple[int, ...], ...]:
         """The leading axes of the warm start, and of each value."""

@@ -1,6 +1,7 @@
 """CVXPY models, through `JAXQP` and `Layer`, against Clarabel and central differences."""
 
 import importlib
+import pickle
 import subprocess
 import sys
 import tracemalloc
@@ -156,7 +157,7 @@ def squares_by_column(rng):
 @model
 def atoms_of_constants(rng):
     x, weights = cp.Variable(3), cp.sqrt(rng.uniform(1, 4, 3))
-    cost = cp.sum_squares(cp.multiply(weights, x) - cp.norm(np.ones(2)) * given(rng.normal(size=3))) + cp.log(2.0)
+    cost = cp.sum_squares(cp.multiply(weights, x) - given(rng.normal(size=3))) + cp.log(2.0)
     return least(cost + cp.quad_form(x, cp.diag(weights)), cp.sum(x) >= cp.exp(1.0))
 
 
@@ -374,6 +375,11 @@ def test_what_is_shared_is_not_batched(monkeypatch, rng):
     monkeypatch.setattr(jaxqp, "solve", lambda **arguments: solve(**watch(arguments)))
     jax.eval_shape(layer, rng.normal(size=(1, 5, 3)), rng.normal(size=(8, 5)), np.ones(8))
     assert batched == {"b", "ub"}
+
+
+def test_a_layer_that_has_run_can_be_pickled(project):
+    project(POINT, 1.0)
+    assert_allclose(pickle.loads(pickle.dumps(project))(POINT, 1.0)[0], NEAREST, atol=1e-9)
 
 
 def test_float32_stays_float32(project):

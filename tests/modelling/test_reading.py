@@ -77,6 +77,7 @@ SPARSE = sp.csr_array([[2.0, 0, 1], [0, 3, 0], [1, 0, 2]])
         lambda X: cp.multiply(SPARSE, X) + cp.cumsum(X, axis=1),
         lambda X: (X + 1e12) - 1e12,
         lambda X: X - X,
+        lambda X: cp.norm(np.ones(2)) * X + cp.lambda_max(np.eye(2)),
         lambda X: X + cp.Variable((3, 3), diag=True, bounds=[-1, 1e20]),
         lambda X: X + cp.Variable((3, 3), symmetric=True, nonneg=True),
     ],
