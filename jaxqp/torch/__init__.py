@@ -7,6 +7,7 @@ except ModuleNotFoundError as error:
         raise
     raise ImportError("jaxqp.torch needs PyTorch. Install it: pip install torch") from error
 
+from jaxqp.torch import _autograd  # noqa: F401
 from jaxqp.torch._solve import solve
 from jaxqp.torch._wrap import wrap
 

@@ -1,7 +1,10 @@
 """A JAX function from arrays to arrays, and the compiled functions that PyTorch's transformations ask of it."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,60 +13,86 @@ from jax import Array
 
 Places = tuple[int, ...]
 """Positions in a list of arguments or of results."""
+Kinds = tuple[tuple[tuple[Any, ...], Any], ...]
+"""The shape and the dtype of each argument or result."""
+
+_KEPT_SHAPES = 1024
+PROGRAMS: "weakref.WeakValueDictionary[str, Program]" = weakref.WeakValueDictionary()
+"""By their keys. A PyTorch graph can hold a string, but not a function."""
 
 
 class Program:
     """Each derived program is made once, so that it is compiled once."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        """`function` takes arrays, and returns a pytree of them."""
-        self._function = function
+    def __init__(self, function: Callable[..., Any], x64: bool) -> None:
+        """`function` takes arrays, and returns a pytree of them. `x64` is the value of JAX's flag while it runs."""
+        self.x64, self.key = x64, uuid.uuid4().hex
+        PROGRAMS[self.key] = self
         self.run = jax.jit(function)
-        self.run_and_record = jax.jit(self._recorded, static_argnums=0)
-        self.reverse = functools.cache(self._reverse)
+        self.linearize = jax.jit(self._linearize, static_argnums=0)
+        self.results = functools.lru_cache(_KEPT_SHAPES)(self._results)
+        self.reverse = functools.cache(functools.partial(Reverse, self))
         self.forward = functools.cache(self._forward)
         self.mapped = functools.cache(self._mapped)
 
-    def _of(self, moving: Places, arguments: Sequence[Array]) -> Callable[..., Any]:
-        """The function of the moving arguments alone. It returns the results that are floats, and then all of them."""
+    @contextlib.contextmanager
+    def on(self, device: Any) -> Iterator[None]:
+        """JAX's settings while the program is traced or run."""
+        with jax.enable_x64(self.x64), jax.default_device(device), jax.disable_jit(False):
+            yield
 
-        def restricted(*values: Array) -> tuple[dict[int, Array], Any]:
+    def _results(self, kinds: Kinds, device: Any) -> tuple[Kinds, Any]:
+        """The shapes and dtypes of the results, and the structure of their pytree."""
+        with self.on(device):
+            leaves, structure = jax.tree.flatten(self.run.eval_shape(*(jax.ShapeDtypeStruct(*kind) for kind in kinds)))
+        return tuple((leaf.shape, leaf.dtype) for leaf in leaves), structure
+
+    def _of(self, moving: Places, arguments: Sequence[Array]) -> Callable[..., Any]:
+        """The function of the moving arguments alone. It returns the results that have a derivative, and then all."""
+
+        def restricted(*values: Array) -> tuple[dict[int, Array], list[Array]]:
             changed = dict(zip(moving, values, strict=True))
-            results = self._function(*(changed.get(k, argument) for k, argument in enumerate(arguments)))
-            leaves = map(jnp.asarray, jax.tree.leaves(results))
-            return {k: leaf for k, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)}, results
+            results = jax.tree.leaves(self.run(*(changed.get(k, argument) for k, argument in enumerate(arguments))))
+            return {k: result for k, result in enumerate(results) if jnp.issubdtype(result.dtype, jnp.inexact)}, results
 
         return restricted
 
-    def _recorded(self, moving: Places, *arguments: Array) -> tuple[Any, Any]:
-        """The results, and the record that `pull_back` needs."""
-        floats, vjp, results = jax.vjp(self._of(moving, arguments), *(arguments[k] for k in moving), has_aux=True)
-        return results, (vjp, floats)
-
-    def _reverse(self, moving: Places, used: Places) -> "Program":
-        """From the cotangents of the used results, and then the arguments, to the gradients."""
-
-        def gradients(*arrays: Array) -> tuple[Array, ...]:
-            _, record = self._recorded(moving, *arrays[len(used) :])
-            return pull_back(record, dict(zip(used, arrays, strict=False)))
-
-        return Program(gradients)
+    def _linearize(self, moving: Places, *arguments: Array) -> tuple[list[Array], Any]:
+        """The results, and their derivative: a linear function that is a pytree of the arrays that it needs."""
+        _, linear, results = jax.linearize(self._of(moving, arguments), *(arguments[k] for k in moving), has_aux=True)
+        return results, linear
 
     def _forward(self, moving: Places) -> "Program":
-        """From the tangents of the moving arguments, and then the arguments, to the tangents of the float results."""
+        """From the tangents of the moving arguments, and then the arguments, to the tangents of the results."""
 
         def tangents(*arrays: Array) -> dict[int, Array]:
             changes, arguments = arrays[: len(moving)], arrays[len(moving) :]
             return jax.jvp(self._of(moving, arguments), tuple(arguments[k] for k in moving), changes, has_aux=True)[1]
 
-        return Program(tangents)
+        return Program(tangents, self.x64)
 
     def _mapped(self, axes: tuple[int | None, ...]) -> "Program":
-        return Program(jax.vmap(self._function, axes))
+        return Program(jax.vmap(self.run, axes), self.x64)
 
 
-@jax.jit
-def pull_back(record: Any, cotangents: dict[int, Array]) -> tuple[Array, ...]:
-    """The gradients of the moving arguments. A result without a cotangent was not used."""
-    vjp, floats = record
-    return vjp({k: cotangents[k] if k in cotangents else jnp.zeros_like(value) for k, value in floats.items()})
+class Reverse(Program):
+    """From the cotangents of a program's used results, and then its arguments, to the gradients of the moving ones."""
+
+    def __init__(self, source: Program, moving: Places, used: Places) -> None:
+        super().__init__(self._gradients, source.x64)
+        self.source, self.moving, self.used = source, moving, used
+        self.pull_back = jax.jit(self._pull_back)
+
+    def _gradients(self, *arrays: Array) -> list[Array]:
+        return self._pull_back(self.source.linearize(self.moving, *arrays[len(self.used) :])[1], *arrays)
+
+    def _pull_back(self, linear: Any, *arrays: Array) -> list[Array]:
+        """The same, given the derivative. PyTorch's gradient of a complex number is the conjugate of JAX's."""
+        cotangents, arguments = arrays[: len(self.used)], arrays[len(self.used) :]
+
+        def of_used(*tangents: Array) -> list[Array]:
+            changes = linear(*tangents)
+            return [changes[k] for k in self.used]
+
+        transposed = jax.linear_transpose(of_used, *(arguments[k] for k in self.moving))
+        return [gradient.conj() for gradient in transposed([cotangent.conj() for cotangent in cotangents])]

@@ -16,6 +16,8 @@ from jaxqp._batch import common_batch, over_batch
 from jaxqp._inputs.arrays import read_matrix, to_array, unwrapped
 from jaxqp._inputs.options import read_scalar
 from jaxqp._solution import Solution
+from jaxqp.torch._compile import in_graph
+from jaxqp.torch._transfer import device_of
 from jaxqp.torch._wrap import wrap
 
 _DATA = {"Q": 2, "c": 1, "A": 2, "b": 1, "G": 2, "h": 1, "lb": 1, "ub": 1, "h_lower": 1}
@@ -38,8 +40,8 @@ def solve(
     """`jaxqp.solve` on PyTorch tensors, with autograd. The fields of the `Solution` are tensors.
 
     A matrix has two last axes and a vector one. Any axes before those are the batch, and broadcast. A Q with fewer
-    than two axes is a diagonal, which the batch shares. A sparse matrix has no batch axes. The results are float64
-    if a tensor of the problem is, and otherwise float32.
+    than two axes is a diagonal, which the batch shares, and one of shape (..., 1, n) is a batch of diagonals. A sparse
+    matrix has no batch axes. The results are float64 if a tensor of the problem is, and otherwise float32.
 
     Args:
         **options: those of `jaxqp.solve`, and `h_lower`. Those that may be traced there may be tensors here.
@@ -53,10 +55,14 @@ def solve(
     """
     if unknown := [name for name in options if name not in _OPTIONS]:
         raise TypeError(f"jaxqp.torch.solve has no option {unknown[0]!r}. Its options are {', '.join(_OPTIONS)}.")
-    given = {"Q": Q, "c": c, "A": A, "b": b, "G": G, "h": h, "lb": lb, "ub": ub} | options
+    return _solve({"Q": Q, "c": c, "A": A, "b": b, "G": G, "h": h, "lb": lb, "ub": ub, **options})
+
+
+@in_graph
+def _solve(given: dict[str, Any]) -> Solution:
     dtype, device = _placement([given.get(name) for name in _DATA])
     arrays = {name: _read(name, value, dtype, device) for name, value in given.items() if name in _AXES}
-    return _solve_batch(arrays, _Static(tuple((name, value) for name, value in options.items() if name not in _AXES)))
+    return _solve_batch(arrays, _Static(tuple((name, value) for name, value in given.items() if name not in _AXES)))
 
 
 @jax.tree_util.register_static
@@ -76,17 +82,16 @@ class _Coordinates:
 
 
 def _placement(data: list[Any]) -> tuple[torch.dtype, Any]:
-    """The dtype and the device of the results. Only tensors of floats have a say in the dtype."""
-    tensors = [value for value in data if isinstance(value, torch.Tensor) and value.numel()]
+    """The dtype and the device of the results. Integers have no say in the dtype, nor has `torch.Tensor()`."""
+    tensors = [value for value in data if isinstance(value, torch.Tensor) and value.shape != (0,)]
     dtypes = {tensor.dtype for tensor in tensors if tensor.is_floating_point()} or {torch.get_default_dtype()}
-    devices = [tensor.device for tensor in tensors if tensor.device.type != "cpu"]
-    return torch.float64 if torch.float64 in dtypes else torch.float32, devices[0] if devices else "cpu"
+    return torch.float64 if torch.float64 in dtypes else torch.float32, device_of(tensors)
 
 
 def _read(name: str, value: Any, dtype: torch.dtype, device: Any) -> Any:
     """The argument as tensors of one dtype, on one device."""
-    if value is None:
-        return None
+    if value is None or isinstance(value, torch.fx.Proxy):
+        return value
     if isinstance(value, Solution):
         return jax.tree.map(lambda part: torch.as_tensor(part, device=device).detach(), value)
     if scipy.sparse.issparse(value):
@@ -116,7 +121,14 @@ def _batch(name: str, value: Any) -> tuple[int, ...]:
 
 def _solve_one(names: list[str], static: _Static, *values: Any) -> Solution:
     arguments = (BCOO((v.entries, v.indices), shape=v.shape) if isinstance(v, _Coordinates) else v for v in values)
-    return jaxqp.solve(**dict(zip(names, arguments, strict=True)), **dict(static.options))  # type: ignore[arg-type]
+    given: dict[str, Any] = dict(zip(names, arguments, strict=True))
+    if isinstance(Q := given["Q"], jax.Array) and Q.ndim == 2:
+        if 1 not in Q.shape and Q.shape[0] != Q.shape[1]:
+            raise ValueError(
+                f"Q's last two axes are {Q.shape}, not a square. For a batch of diagonals, pass Q[..., None, :]."
+            )
+        given["Q"] = Q[0] if len(Q) == 1 else Q
+    return jaxqp.solve(**given, **dict(static.options))
 
 
 @wrap

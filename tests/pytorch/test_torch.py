@@ -76,6 +76,18 @@ def test_batch_axes_broadcast_and_any_strides_serve(rng):
     assert_close(solution.x.numpy(), np.clip(-c.numpy(), [-1, 0, -1], ub.numpy()), 1e-12)
 
 
+def test_a_batch_of_diagonals():
+    Q = torch.tensor([[[1.0, 2]], [[4, 8]]], requires_grad=True)
+    x = solve(Q, -torch.ones(2)).x
+    torch.testing.assert_close((x, *torch.autograd.grad(x.sum(), Q)), (1 / Q[:, 0], -1 / Q**2))
+
+
+def test_an_empty_batch_keeps_its_dtype():
+    c = torch.zeros(0, 2, dtype=torch.float64, requires_grad=True)
+    x = solve(1.0, c).x
+    torch.testing.assert_close((x, *torch.autograd.grad(x.sum(), c)), (c, c))
+
+
 def test_options_may_be_tensors_and_a_solution_is_a_warm_start():
     penalty = torch.tensor([[0.25], [5.0]], requires_grad=True)
     solution = solve(1.0, -2.0, G=[[1.0]], h=1.0, penalty=penalty, max_iter=30)
@@ -150,6 +162,7 @@ def test_wrap_takes_a_cvxpy_layer(rng):
     [
         ({"lb": torch.zeros(4, 2)}, r"batch axes do not agree: \(3,\) for c, \(4,\) for lb"),
         ({"Q": torch.eye(3)}, r"Q has shape \(3, 3\), but c has shape \(2,\)"),
+        ({"Q": torch.ones(3, 2)}, r"For a batch of diagonals, pass Q\[..., None, :\]"),
         ({"Q": torch.eye(2, dtype=torch.complex64)}, "Q is complex"),
         ({"lb": torch.zeros(2).to_sparse()}, r"lb is sparse.*lb.to_dense\(\)"),
         ({"lb": "zero"}, "lb must hold real numbers"),
