@@ -10,7 +10,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 CPP := $(wildcard jaxqp/_engine/kernel/cpp/*/*)
 SITE = $(shell $(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
 
-.PHONY: demo test test-all test-oldest-cvxpy test-torch sanitize lint docs bench
+.PHONY: demo test test-all test-oldest-cvxpy test-torch sanitize lint docs bench gpu-check
 
 demo: $(VENV)/has-examples
 	$(MAKE) $(VENV)/kernel
@@ -63,6 +63,10 @@ docs: $(VENV)/has-docs
 bench: $(VENV)/has-benchmarks
 	$(MAKE) $(VENV)/kernel
 	$(BIN)/python benchmarks/speed.py
+
+# It installs nothing: PYTHON must have JAX and SciPy, and may have PyTorch and qpax.
+gpu-check:
+	PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" timeout 530 $(PYTHON) benchmarks/gpu_check.py
 
 # An extra is installed without the kernel, which is then built once, and again after each edit of its source.
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
