@@ -44,7 +44,8 @@ class Program:
     def _results(self, kinds: Kinds, device: Any) -> tuple[Kinds, Any]:
         """The shapes and dtypes of the results, and the structure of their pytree."""
         with self.on(device):
-            leaves, structure = jax.tree.flatten(self.run.eval_shape(*(jax.ShapeDtypeStruct(*kind) for kind in kinds)))
+            arguments = (jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in kinds)
+            leaves, structure = jax.tree.flatten(self.run.eval_shape(*arguments))
         return tuple((leaf.shape, leaf.dtype) for leaf in leaves), structure
 
     def _of(self, moving: Places, arguments: Sequence[Array]) -> Callable[..., Any]:
