@@ -13,8 +13,10 @@ from jax.experimental.sparse import BCOO
 
 import jaxqp
 from jaxqp._batch import common_batch, over_batch
-from jaxqp._inputs.arrays import read_matrix, to_array, unwrapped
+from jaxqp._inputs.arrays import Arguments, is_pandas, read_matrix, to_array, unwrapped
+from jaxqp._inputs.labels import aligned
 from jaxqp._inputs.options import read_scalar
+from jaxqp._inputs.triangle import refuse_upper_triangle
 from jaxqp._solution import Solution
 from jaxqp.torch._compile import in_graph
 from jaxqp.torch._transfer import device_of
@@ -60,6 +62,7 @@ def solve(
 
 @in_graph
 def _solve(given: dict[str, Any]) -> Solution:
+    given = _aligned(given)
     dtype, device = _placement([given.get(name) for name in _DATA])
     arrays = {name: _read(name, value, dtype, device) for name, value in given.items() if name in _AXES}
     return _solve_batch(arrays, _Static(tuple((name, value) for name, value in given.items() if name not in _AXES)))
@@ -81,6 +84,16 @@ class _Coordinates:
     shape: tuple[int, ...] = field(metadata={"static": True})
 
 
+def _aligned(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments in one order, by their pandas labels."""
+    labelled = [name for name, value in given.items() if is_pandas(value.__class__)]
+    if len(labelled) > 1 and (frames := [name for name in labelled if given[name].ndim > _AXES.get(name, 2)]):
+        raise ValueError(f"{frames[0]} is a batch, whose labels cannot be matched. Order it, and pass its .to_numpy().")
+    arguments, warm_start, _ = aligned(Arguments(*map(given.get, Arguments._fields)), given.get("warm_start"))
+    ordered = arguments._asdict() | {"warm_start": warm_start}
+    return {name: ordered.get(name, value) for name, value in given.items()}
+
+
 def _placement(data: list[Any]) -> tuple[torch.dtype, Any]:
     """The dtype and the device of the results. Integers have no say in the dtype, nor has `torch.Tensor()`."""
     tensors = [value for value in data if isinstance(value, torch.Tensor) and value.shape != (0,)]
@@ -96,12 +109,17 @@ def _read(name: str, value: Any, dtype: torch.dtype, device: Any) -> Any:
         return jax.tree.map(lambda part: torch.as_tensor(part, device=device).detach(), value)
     if scipy.sparse.issparse(value):
         matrix: Any = read_matrix(name, value, np.float64)
+        if name == "Q":
+            refuse_upper_triangle(matrix)
         entries, indices = torch.tensor(matrix.entries), torch.tensor(np.c_[matrix.rows, matrix.columns])
         return _Coordinates(entries.to(device, dtype), indices.to(device), matrix.shape)
     if not isinstance(value, torch.Tensor):
         if _AXES[name] == 0 and np.ndim(value) == 0:
             read_scalar(name, value, np.float64, zero=name != "tol")
-        value = torch.from_numpy(np.array(to_array(name, unwrapped(value)), np.float64))
+        value = np.array(to_array(name, unwrapped(value)), np.float64)
+        if name == "Q":
+            refuse_upper_triangle(value)
+        value = torch.from_numpy(value)
     if value.is_complex():
         raise TypeError(f"{name} is complex ({value.dtype}), and a QP is real. Pass {name}.real, or split it in two.")
     if value.layout == torch.strided:

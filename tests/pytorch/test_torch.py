@@ -7,6 +7,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from pages import PAGES, needs_torch, run_page
@@ -86,6 +87,20 @@ def test_an_empty_batch_keeps_its_dtype():
     c = torch.zeros(0, 2, dtype=torch.float64, requires_grad=True)
     x = solve(1.0, c).x
     torch.testing.assert_close((x, *torch.autograd.grad(x.sum(), c)), (c, c))
+
+
+def test_labels_masks_and_triangles_are_read_as_jaxqp_reads_them():
+    Q = pd.DataFrame(np.diag([1.0, 4]), index=["a", "b"], columns=["a", "b"])
+    assert solve(Q, pd.Series({"b": -4.0, "a": -2.0})).x.tolist() == [2, 1]
+    for c in (pd.Series({"z": -4.0, "a": -2.0}), Q[["b", "a"]]):
+        with pytest.raises(ValueError, match="cannot be matched"):
+            solve(Q, c)
+    assert solve(Q, np.ma.array([-1.0, -999], mask=[0, 1])).reason == Reason.INVALID_c
+    upper = np.array([[2.0, 1], [0, 2]])
+    assert solve(torch.tensor(upper).float(), np.ones(2)).reason == Reason.INVALID_Q
+    for form in (upper, scipy.sparse.csc_array(upper)):
+        with pytest.raises(ValueError, match="upper triangular"):
+            solve(form, np.ones(2))
 
 
 def test_options_may_be_tensors_and_a_solution_is_a_warm_start():
