@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxqp._bounded import bounded_layer
-from jaxqp._engine.dispatch import may_run_in_jax
-from jaxqp._history import History, record, rounds_needed
-from jaxqp._inputs.arrays import Arguments, has_finite_box, read
+from jaxqp._history import History, record
+from jaxqp._inputs.arrays import Arguments, read
+from jaxqp._inputs.engine import may_run_by_xla
 from jaxqp._inputs.guess import read_warm_start
 from jaxqp._inputs.labels import aligned
 from jaxqp._inputs.options import Settings, read_scalar, read_settings
@@ -251,7 +251,7 @@ def history(
     >>> record.x[-1].round(3).tolist(), bool(record.tau[-1] < record.tau[0])
     ([-1.0, 0.5], True)
     """
-    settings = read_settings(method, plan, max_iter, True, one_solve, "jax", working_dtype)
+    settings = read_settings(method, plan, max_iter, True, one_solve, None, working_dtype)
     given = Arguments(Q, c, A, b, G, h, lb, ub, h_lower, softness, penalty, smoothing)
     arguments, tol, _, _ = _read(given, settings, tol, None, None)
     length = max_iter or (plan and plan.M)
@@ -259,16 +259,15 @@ def history(
         return record(arguments, tol, settings=settings, length=length)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, tol))):
         raise ValueError("Inside jit or vmap, history needs a static length: pass max_iter, or a plan.")
-    length = settings.steps if settings.method == "long_step" else int(rounds_needed(arguments, tol, settings=settings))
+    length = settings.steps
+    if settings.method == "short_step":  # A power of two, so that like problems share their program.
+        length = 2 ** int(layer(arguments, tol, None, None, settings=settings).iterations).bit_length()
     padded = record(arguments, tol, settings=settings, length=length)
     return History(*(column[: int(padded.count)] for column in padded[:-1]), padded.count)  # type: ignore[call-arg]
 
 
 def _solve(given: Arguments, settings: Settings, tol: Any, gradient_smoothing: Any, warm_start: Any) -> Solution:
-    arguments, *options = _read(given, settings, tol, gradient_smoothing, warm_start)
-    if may_run_in_jax(settings) and has_finite_box(arguments):
-        settings = settings._replace(boxed=True)
-    return layer(arguments, *options, settings=settings)
+    return layer(*_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
 
 
 def _read(
@@ -277,7 +276,7 @@ def _read(
     """The arguments of `layer`."""
     given, warm_start, _ = aligned(given, warm_start)
     arguments = read(given if given.smoothing is None else given._replace(smoothing=None))
-    if has_sparse(arguments) and may_run_in_jax(settings):
+    if has_sparse(arguments) and may_run_by_xla(settings):
         arguments = with_positions(arguments, given)
     dtype = arguments.c.dtype
     if given.smoothing is not None:

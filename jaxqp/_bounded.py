@@ -5,12 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp._engine.constants import NOISE
 from jaxqp._inputs.arrays import Arguments, as_data
 from jaxqp._inputs.data import Data
-from jaxqp._inputs.guess import Guess
 from jaxqp._inputs.options import Settings
-from jaxqp._layer import layer, solve_data
+from jaxqp._layer import layer, solve_once
+from jaxqp._method.constants import NOISE
 from jaxqp._sharding import compiled
 from jaxqp._solution import Solution
 from jaxqp._status import Reason, Status
@@ -23,16 +22,17 @@ def bounded_layer(
 ) -> Solution:
     """Solve in [0, π]. If x presses on the right border, a solve without it shows whether that cost anything."""
     solution = layer(arguments, tol, gradient_smoothing, warm_start, settings=settings)
-    data, inside = lax.stop_gradient((as_data(arguments)._replace(smoothing=None), solution))
+    plain, inside = lax.stop_gradient((arguments._replace(smoothing=None), solution))
+    data = as_data(plain)
     if arguments.smoothing is not None:
-        inside = solve_data(data, tol, None, settings, inside.success)
-    pressing = solution.success & jnp.any(inside.x >= 0.95 * lax.stop_gradient(arguments.ub))
-    open_ended = lax.stop_gradient(as_data(arguments._replace(ub=None, smoothing=None)))
+        inside = solve_once(plain, {"tol": tol, "wanted": inside.success}, None, settings)
+    pressing = solution.success & jnp.any(inside.x >= 0.95 * plain.ub)
+    open_ended, options = plain._replace(ub=None), {"tol": tol, "wanted": pressing}
     if settings.method == "long_step":
-        free, undecided = solve_data(open_ended, tol, None, settings, pressing), jnp.array(False)
+        free, undecided = solve_once(open_ended, options, None, settings), jnp.array(False)
     else:  # No long step may stand behind Algorithm 1, so a polish has to tell.
-        guess = Guess(inside.x, inside.y, jnp.minimum(inside.z_box, 0), pressing)
-        free = solve_data(open_ended, tol, guess, settings.polish(), pressing)
+        guess = (inside.x, inside.y, inside.z, jnp.minimum(inside.z_box, 0), jnp.zeros_like(inside.status))
+        free = solve_once(open_ended, options, guess, settings._replace(method="polish"))
         undecided = ~free.success
     better = jnp.any(free.x > data.ub) & _is_better(data, free, inside, tol)
     broken = pressing & ((free.status >= Status.UNBOUNDED.value) | better | undecided)

@@ -1,6 +1,10 @@
-"""Loops that behave well under `vmap` and `shard_map`."""
+"""The method's only means of control. Each has one meaning for a problem, whatever the others in its batch do.
 
-from collections.abc import Callable, Sequence
+The kernel solves a small group of problems together, and makes real branches, which skip what none of them needs. XLA
+takes the whole batch at once, so it computes every case and selects.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -8,45 +12,140 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqp._sharding import varying
+from jaxqp._compiler import primitives
+from jaxqp._target import target
 
 T = TypeVar("T")
+S = TypeVar("S")
 
 
 def choose(flag: Any, yes: T, no: T) -> T:
-    """`jnp.where` over a pytree. A flag that is known while tracing adds nothing to the program."""
+    """`jnp.where` over a pytree. A leaf that both have costs nothing."""
     if isinstance(flag, bool):
         return yes if flag else no
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
 
 
-def amend(old: T, *cases: tuple[Any, T]) -> T:
-    """The case whose flag holds, or else `old`. At most one may hold, and each pays only for the leaves it changed."""
+def blank(like: Any) -> Any:
+    """Arrays of these types, whose values must not matter."""
+    make: Any = lax.empty if target().kernel else jnp.zeros
+    return jax.tree.map(lambda a: make(a.shape, a.dtype), like)
 
-    def amended(before: Any, *afters: Any) -> Any:
+
+def anywhere(flag: Any) -> Array:
+    """Whether the flag holds for any of the problems that are solved together."""
+    return primitives.across_lanes("or", jnp.asarray(flag)) if target().kernel else _in_any_sample(flag)
+
+
+def postponed(slow: Array) -> Array | bool:
+    """Whether a problem that is `slow` is to stop now. The kernel then solves it anew, with others of its kind."""
+    return primitives.postponed(slow) if target().kernel else False
+
+
+def when(flag: Any, work: Callable[[], T], otherwise: T, *, costly: bool = False) -> T:
+    """`work()` if the flag holds, or else `otherwise`. XLA too skips work that is `costly`, unless it is static."""
+    if flag is False:
+        return otherwise
+    if isinstance(flag, bool) or not (target().kernel or (costly and not target().static)):
+        return choose(flag, work(), otherwise)
+    return lax.cond(anywhere(flag), _once(lambda: choose(flag, work(), otherwise)), lambda: otherwise)
+
+
+def refreshed(stale: Array, work: Callable[[], T], known: T) -> T:
+    """`work()`, which gives what is `known` unless that is `stale`."""
+    return lax.cond(anywhere(stale), work, lambda: known) if target().kernel else work()
+
+
+def earliest(case: Array) -> Array:
+    """What to `switch` on. In the kernel it is the group's least case, and problems in a later one have to wait."""
+    return primitives.across_lanes("min", case) if target().kernel else case
+
+
+def switch(case: Array, cases: Mapping[Any, Callable[[], T]], old: T | None = None, changing: Any = True) -> T:
+    """`cases[case]()` for a problem that is `changing`, or else `old`. The keys are consecutive integers."""
+    functions = list(dict.fromkeys(cases.values()))
+    if target().kernel:
+        index: Any = jnp.int32(0)
+        for key, function in cases.items():
+            index = jnp.where(case == key, functions.index(function), index)
+        return lax.switch(index, [lambda f=f: f() if old is None else choose(changing, f(), old) for f in functions])
+
+    results = {function: function() for function in functions}
+    flags = [(case == key) & changing for key in cases]
+
+    def chosen(before: Any, *afters: Any) -> Any:
         leaf = before
-        for (flag, _), after in zip(cases, afters, strict=True):
-            leaf = leaf if after is before else choose(flag, after, leaf)
+        for flag, after in zip(flags, afters, strict=True):
+            leaf = leaf if after is before else jnp.where(flag, after, leaf)
         return leaf
 
-    return jax.tree.map(amended, old, *(tree for _, tree in cases))
+    return jax.tree.map(chosen, results[functions[-1]] if old is None else old, *map(results.get, cases.values()))
+
+
+def loop(
+    going: Callable[[T], Any], body: Callable[[Array, T], T], carry: T, most: Any, static: bool | None = None
+) -> T:
+    """Run `carry = body(k, carry)` for k from 0 and below `most`, while any problem is `going`.
+
+    So `body` must leave the result of one that has stopped as it is. `static` overrides the target's choice.
+    """
+    static = (target().static if static is None else static) and not target().kernel
+
+    def goes_on(state: tuple[Array, T]) -> Array:
+        flag = True if static else going(state[1])
+        return state[0] < most if flag is True else anywhere(flag & (state[0] < most))
+
+    first = jnp.zeros((), jnp.int32), carry
+    return lax.while_loop(goes_on, _once(lambda state: (state[0] + 1, body(*state))), first)[1]
+
+
+def times(count: int, body: Callable[[Array, T], T], carry: T) -> T:
+    return loop(lambda _: True, body, per_problem(carry), count)
+
+
+def repeat(
+    going: Callable[[T], Array], body: Callable[[Array, T], T], carry: T, most: Any, static: bool | None = None
+) -> T:
+    """A `loop` that discards what `body` does to a problem that has stopped."""
+    return loop(going, lambda k, carry: choose(going(carry), body(k, carry), carry), carry, most, static)
+
+
+def reusing(prepared: S, use: Callable[[S, T], T], serves: Callable[[T], Array], carry: T) -> T:
+    """`use(prepared, carry)`. The kernel goes on with it while it `serves`, where XLA would only prepare the same."""
+    if not target().kernel:
+        return use(prepared, carry)
+
+    def again(state: tuple[Array, T]) -> tuple[Array, T]:
+        after = use(prepared, state[1])
+        return serves(after), after
+
+    return lax.while_loop(lambda state: state[0], again, (jnp.array(True), carry))[1]
+
+
+def _once(function: Callable[..., T]) -> Callable[..., T]:
+    """`vmap` batches a branch or a body several times, and a `jit` remembers the first."""
+    return function if target().kernel else jax.jit(function)
 
 
 @custom_vmap
-def anywhere(flag: Array) -> Array:
-    """Whether the flag of any sample holds. The result has no batch axis, so neither has the count of a loop on it."""
+def _in_any_sample(flag: Array) -> Array:
+    """The result has no batch axis, so neither has the count of a loop on it."""
     return jnp.any(flag)
 
 
-anywhere.def_vmap(lambda _size, _batched, flags: (anywhere(flags), False))
+_in_any_sample.def_vmap(lambda _size, _batched, flags: (_in_any_sample(flags), False))
+
+
+def per_problem(carry: T) -> T:
+    """A carry all of whose leaves come to differ among the problems. Under `vmap`, each gets a leading batch axis.
+
+    `vmap` then need not trace a loop's body to find out which has one, nor move the axis in each turn.
+    """
+    return carry if target().kernel else _batch_first(carry)
 
 
 @custom_vmap
-def batch_first(tree: T) -> T:
-    """`tree`. Under `vmap`, all of its leaves get a leading batch axis if one has any.
-
-    `vmap` then need not trace a loop's body to find out which of its carry has one, nor move the axis in each turn.
-    """
+def _batch_first(tree: T) -> T:
     return tree
 
 
@@ -55,47 +154,8 @@ def with_batch_axes(size: int, batched: Sequence[Any], trees: Sequence[Any]) -> 
     return jax.tree.map(lambda a, has: a if has else lax.broadcast(a, (size,)), list(trees), list(batched))
 
 
-@batch_first.def_vmap
+@_batch_first.def_vmap
 def _all_batched(size: int, batched: list[Any], tree: T) -> tuple[T, Any]:
     if not any(jax.tree.leaves(batched)):
         return tree, batched[0]
-    return batch_first(with_batch_axes(size, batched, [tree])[0]), jax.tree.map(lambda _: True, tree)
-
-
-def when(flag: Any, work: Callable[[], T], otherwise: T, *, fixed: bool) -> T:
-    """`work()`. Unless `fixed`, a batch in which no `flag` holds skips it, and takes `otherwise`.
-
-    So the two must be alike to a sample whose flag is false.
-    """
-    if fixed or isinstance(flag, bool):
-        return otherwise if flag is False else work()
-    like = (flag, otherwise)
-    # `vmap` batches a branch twice, and a `jit` remembers the first time.
-    return lax.cond(anywhere(flag), jax.jit(lambda: varying(work(), like)), lambda: varying(otherwise, like))
-
-
-def loop(going: Callable[[T], Array], body: Callable[[Array, T], T], carry: T, most: int, *, fixed: bool) -> T:
-    """Run `carry = body(k, carry)` for k from 0 and below `most`, while any sample of a batch is `going`.
-
-    A `fixed` loop has a static length. So `body` must leave the result of a sample that has stopped as it is.
-    """
-    carry = varying(carry, carry)
-
-    @jax.jit
-    def counted(state: tuple[Array, T]) -> tuple[Array, T]:
-        return state[0] + 1, varying(body(*state), carry)
-
-    def goes_on(state: tuple[Array, T]) -> Array:
-        return state[0] < most if fixed else anywhere(going(state[1]) & (state[0] < most))
-
-    return lax.while_loop(goes_on, counted, (jnp.zeros((), jnp.int32), carry))[1]
-
-
-def times(count: int, body: Callable[[Array, T], T], carry: T) -> T:
-    """A `loop` that always has this many turns, and whose whole carry depends on the sample."""
-    return loop(lambda _: jnp.array(True), body, batch_first(carry), count, fixed=True)
-
-
-def repeat(going: Callable[[T], Array], body: Callable[[Array, T], T], carry: T, most: int, *, fixed: bool) -> T:
-    """A `loop` that discards what `body` does to a sample that has stopped."""
-    return loop(going, lambda k, carry: choose(going(carry), body(k, carry), carry), carry, most, fixed=fixed)
+    return _batch_first(with_batch_axes(size, batched, [tree])[0]), jax.tree.map(lambda _: True, tree)

@@ -49,11 +49,12 @@ def is_finite(tree):
 
 
 @contextlib.contextmanager
-def opening(tries):
-    """Solves that are traced within it open with this many polish turns, on either engine."""
+def without_opening():
+    """Solves that are traced within it begin with the steps. A limit of their own keeps their kernels apart."""
     read_settings = jaxqp._api.read_settings
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jaxqp._api, "read_settings", lambda *a, **k: read_settings(*a, **k)._replace(opening=tries))
+        patch.setattr(jaxqp._api, "read_settings", lambda *a, **k: read_settings(*a, **k)._replace(max_iter=197))
+        patch.setattr(jaxqp._method.opening, "prepared", lambda *_, **__: (False, None))
         yield
 
 

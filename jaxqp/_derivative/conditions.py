@@ -9,15 +9,14 @@ z_box, t and the y of an inequality are the barriers' τ/s_upper − τ/s_lower.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp._engine.binding import with_derivative
-from jaxqp._engine.jax.face import Face, Levels
-from jaxqp._engine.result import LOWER, UPPER, VIOLATED, Result, Root
+from jaxqp._binding import with_derivative
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.matrices import Diagonal, Matrix
+from jaxqp._method.result import LOWER, UPPER, VIOLATED, Result, Root
+from jaxqp._method.sensitivity import Face, Levels
 from jaxqp._vectors import join
 
 
@@ -54,10 +53,10 @@ def barriers(data: Data, result: Result, root: Root) -> Barriers:
 
     def barrier(known: Array, value: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         # A limit so far away that its barrier's slope underflows is as good as none.
-        exists = (
-            tau / known / known > 1e3 * jnp.finfo(known.dtype).tiny ** 0.5 * jnp.max(tau / known, 0, keepdims=True) ** 2
+        pull = jnp.where(known > 0, tau / known, 0)
+        exists = (known > 0) & (
+            pull / known > 1e3 * jnp.finfo(known.dtype).tiny ** 0.5 * jnp.max(pull, 0, keepdims=True) ** 2
         )
-        exists &= known < jnp.inf
         guide = jnp.stack([value - jnp.where(exists[0], lower, 0), jnp.where(exists[1], upper, 0) - value])
         inverse = jnp.where(exists, 1 / follow(jnp.where(exists, known, 1), guide), 0)
         return tau * (inverse[1] - inverse[0]), jnp.sum(tau * inverse * inverse, 0)
@@ -74,7 +73,6 @@ def _position(data: Data, root: Root) -> Array:
     return data.C.mv(root.x) - (0 if data.softness is None else data.softness * root.y)
 
 
-@jax.jit
 def face_of(data: Data, result: Result, root: Root, wanted: Array) -> Face:
     """The matrices of the linearised conditions. Nothing is free or live unless it is `wanted`."""
     n, diagonal, compliance = len(data.c), None, data.softness
@@ -89,7 +87,6 @@ def face_of(data: Data, result: Result, root: Root, wanted: Array) -> Face:
     return Face(data.Q, data.C, diagonal, compliance, free, live, hard, result.dependent)
 
 
-@jax.jit
 def conditions(data: Data, result: Result, root: Root, face: Face) -> Levels:
     """The left sides above. A row with a barrier has τ/s_upper − τ/s_lower − y in place of its last one."""
     (z_box, pressure, t), rows = barriers(data, result, root).multipliers, result.side[len(data.c) :]

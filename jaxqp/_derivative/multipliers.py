@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqp._derivative.conditions import follow
-from jaxqp._engine.constants import NOISE
-from jaxqp._engine.result import Result
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.matrices import Dense, Explicit, Rows
+from jaxqp._method.constants import NOISE
+from jaxqp._method.result import Result
 from jaxqp._status import Status
-from jaxqp._vectors import clamp, is_finite, join
+from jaxqp._vectors import clamp, is_finite, join, take
 
 _ROUNDING = NOISE * float(jnp.finfo(jnp.float64).eps)
 
 
-def centred(data: Data, result: Result, y: Array, z_box: Array) -> tuple[Array, Array]:
+def centred(data: Data, result: Result, x: Array, y: Array, z_box: Array) -> tuple[Array, Array]:
     """The multipliers, with each such y at the midpoint of its interval, or at its only finite end.
 
     Rows of this kind that share a variable confine each other, and keep the multipliers that the engine found.
@@ -29,16 +29,17 @@ def centred(data: Data, result: Result, y: Array, z_box: Array) -> tuple[Array, 
     if not blocks or not all(isinstance(block, Explicit) for block in blocks):
         return y, z_box
     constant, rows, movable = lax.stop_gradient(data), result.side[len(z_box) :], data.lb < data.ub
-    side, alone = _resting(constant, result.root.x)
+    side, alone = _resting(constant, lax.stop_gradient(x))
     alone &= _exact_rows(data, result)
     entry = jnp.where(movable, C.rmv(alone.astype(y.dtype)), 0)
     shared = movable & (constant.C.pattern().rmv(alone.astype(y.dtype)) > 1)
 
     # A variable's multiplier would change its sign once its row's had moved by `room`. A shared one allows no move.
     room = z_box / jnp.where(entry != 0, entry, 1)
-    direction = jnp.stack([-side, side]) * entry[None]
-    limits = jnp.where(shared[None], -jnp.inf, jnp.where(direction > 0, jnp.stack([-room, room]), jnp.inf))
-    fall, rise = _least_in_rows(C, limits)
+    fall, rise = (
+        _least_in_rows(C, jnp.where(shared, -jnp.inf, jnp.where(sign * side * entry > 0, sign * room, jnp.inf)))
+        for sign in (-1, 1)
+    )
     cap, inequality = jnp.inf if data.penalty is None else data.penalty, data.lower < data.upper
     least, most = jnp.where(inequality & (rows > 0), 0, -cap), jnp.where(inequality & (rows < 0), 0, cap)
     change = jnp.where(alone, _middle(-jnp.minimum(fall, y - least), jnp.minimum(rise, most - y)), 0)
@@ -68,13 +69,17 @@ def _exact_rows(data: Data, result: Result) -> Array:
 
 
 def _least_in_rows(C: Rows, values: Array) -> Array:
-    """For each row of `values` and each row of C, the least value among the variables that the latter holds."""
+    """For each row of C, the least value among the variables that it holds."""
 
     def of(M: Any) -> Array:
         if isinstance(M, Dense):
-            return jnp.min(jnp.where(M.entries[None] != 0, values[:, None], jnp.inf), -1)
-        stored = jnp.where(M.entries[None] != 0, values.at[:, M.columns].get(mode="fill", fill_value=jnp.inf), jnp.inf)
-        return jnp.full((len(values), M.shape[0]), jnp.inf, values.dtype).at[:, M.rows].min(stored, mode="drop")
+            return jnp.min(jnp.where(M.entries != 0, values[None], jnp.inf), 1)
+        entries, rows, columns = M.coordinates()
+        stored, none = (
+            jnp.where(entries != 0, take(values, columns), jnp.inf),
+            jnp.full(M.shape[0], jnp.inf, values.dtype),
+        )
+        return none.at[rows].min(stored, mode="clip", wrap_negative_indices=False)
 
     return join(*map(of, C.blocks()))
 

@@ -1,154 +1,94 @@
 """Implicit differentiation. One rule gives forward mode, reverse mode and every higher order, on either engine."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp._derivative.conditions import barriers, conditions, face_of, follow, held, product
-from jaxqp._derivative.overflow import saturating, saturating_twice, screened
-from jaxqp._engine import dispatch
-from jaxqp._engine.binding import deferred, with_derivative
-from jaxqp._engine.jax.face import Face, Levels
-from jaxqp._engine.result import Result, Root
-from jaxqp._inputs.data import Data
-from jaxqp._inputs.matrices import Dense, Matrix, Rows
-from jaxqp._inputs.options import Settings
-from jaxqp._inputs.validity import clean
-from jaxqp._sharding import varying
+from jaxqp._binding import Work, call, with_derivative
+from jaxqp._control import choose
+from jaxqp._derivative.conditions import barriers, conditions, face_of, held, product
+from jaxqp._inputs.arrays import Arguments
+from jaxqp._inputs.engine import Engine, problem_of
+from jaxqp._inputs.validity import clean, finite
+from jaxqp._method.result import Result, Root
+from jaxqp._method.sensitivity import Face, Levels, solve_on_face
 from jaxqp._status import Status
+from jaxqp._target import targeting
 from jaxqp._vectors import is_float, join
 
-
-class _At(NamedTuple):
-    """What the conditions are linearised at."""
-
-    data: Data
-    result: Result
-    root: Root
-    face: Face
-    constant: Face
-    """With the raw matrices. An engine cleans them as it reads them, so the program needs no clean copy."""
-
-
 Moving = dict[int, Array]
-"""Tangents or cotangents of some leaves of `Data`, by their place."""
+"""The tangents of some leaves of the `Arguments`, by their place."""
 
 
-def differentiable(settings: Settings, raw: Data, result: Result) -> tuple[Data, Root]:
-    """Data that is safe to compute with, and the root as a function of it. A failed solve has no derivative."""
-    (Q, C), again = saturating_twice((raw.Q, raw.C))
-    data = _harmless(saturating(raw)._replace(Q=again[0], C=again[1]))
-    arguments = (data._replace(Q=Q, C=C), result, (data.Q, data.C))
-    return data, with_derivative(functools.partial(_rule, settings), result.root, arguments)
+def differentiable(arguments: Arguments, result: Result, engine: Engine) -> Root:
+    """The root as a function of the arguments. A failed solve has no derivative."""
+
+    def rule(root: Root, given: tuple[Arguments, Result], moving: Moving) -> tuple[Root, Root]:
+        return root, call(_tangent, root, (*given, root, moving), engine.work(converts=False), engine)
+
+    return with_derivative(rule, result.root, (arguments, result))
 
 
-def _harmless(data: Data) -> Data:
-    """Data without NaN, which would pass any mask in a derivative. Derivatives go through unchanged."""
-    cleaned = clean(lax.stop_gradient(data))
-    return jax.tree.map(lambda value, raw: follow(value, raw) if is_float(raw) else value, cleaned, data)
-
-
-def _rule(
-    settings: Settings, root: Root, arguments: tuple[Data, Result, Any], moving: Moving
-) -> tuple[Root, list[Array | None]]:
-    """The matrices come twice: raw, to bring their tangents, and clean, to be computed with."""
-    raw, result, (Q, C) = arguments
-    data, n, leaves = raw._replace(Q=Q, C=C), len(raw.c), len(jax.tree.leaves(raw))
-    moving, face = {i: moving[i] for i in moving if i < leaves}, face_of(data, result, root, _is_wanted(result))
-    at = _At(data, result, root, face, lax.stop_gradient(face._replace(Q=raw.Q, C=raw.C)))
-    dx, dy = _jvp(lambda data: _set_directly(data, result), data, moving)
-    respond = functools.partial(_response, settings)
-    if data.smoothing is None and _dense_places(data).keys() & moving and dispatch.expects_kernel(settings, Q, C):
-        pullback = functools.partial(_pullback, settings, tuple(moving))
-        least, best = deferred(respond, Levels(*[result.side.astype(dx.dtype)] * 2), at, moving, pullback=pullback)
-    else:
-        least, best = respond(at, moving)
-    return root, [dx - best[:n], dy - best[n:], -least[n:]]
-
-
-def _is_wanted(result: Result) -> Array:
+def has_answer(result: Result) -> Array:
     return result.status <= Status.INACCURATE.value
 
 
-def _set_directly(data: Data, result: Result) -> list[Array]:
-    return [jnp.where(_is_wanted(result), part, 0) for part in held(data, result)]
+def harmless(result: Result, root: Root) -> Root:
+    """The root without the NaN of invalid input, which would pass any mask in a derivative."""
+    return choose(result.status == Status.INVALID_INPUT.value, jax.tree.map(jnp.zeros_like, root), root)
 
 
-def _jvp(function: Callable[[Data], Any], data: Data, moving: Moving) -> Any:
-    leaves, structure = jax.tree.flatten(data)
+def _tangent(arguments: Arguments, result: Result, root: Root, moving: Moving, engine: Engine) -> Root:
+    (leaves, structure), raw, root = (
+        jax.tree.flatten(arguments),
+        problem_of(arguments, engine.settings),
+        harmless(result, root),
+    )
+    data, n, wanted = clean(raw), len(raw.c), has_answer(result)
+    face, before = face_of(data, result, root, wanted), held(data, result)
 
-    def of_some(changed: Moving) -> Any:
-        return function(jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
+    def on_face(changed: Moving) -> tuple[Levels, list[Array]]:
+        """The conditions, in which only the unknowns that the data sets directly have moved, and those moves."""
+        moved = jax.tree.unflatten(structure, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
+        data = clean(problem_of(moved, engine.settings))
+        direct = [jnp.where(wanted, now - then, 0) for now, then in zip(held(data, result), before, strict=True)]
+        return conditions(data, result, Root(root.x + direct[0], root.y + direct[1], root.u), face), direct
 
-    return jax.jvp(of_some, ({i: leaves[i] for i in moving},), (moving,))[1]
-
-
-def _response(settings: Settings, at: _At, moving: Moving) -> Levels:
-    """Minus the change of the unknowns that the data does not set directly."""
-    return _solve(settings, at.face, at.constant, _imbalance(at, moving))
-
-
-def _imbalance(at: _At, moving: Moving) -> Levels:
-    """The change of the conditions, while the unknowns that the data does not set directly stand still."""
-    data, result, root, face, _ = at
-
-    def on_face(moved: Data) -> Levels:
-        x, y = map(_plus_change, root[:2], _set_directly(moved, result))
-        return conditions(moved, result, Root(x, y, root.u), face)
-
-    tangents, alarms = zip(*map(screened, moving.values()), strict=True)
-    r = _jvp(on_face, data, dict(zip(moving, tangents, strict=True)))
-    # In reverse, the solve's first entry is NaN only if it was given one. This takes that to the alarms.
-    r = r._replace(least=r.least + jnp.pad(jnp.atleast_1d(0 * sum(alarms)), (0, len(r.least) - 1)))
+    r, (dx, dy) = jax.jvp(on_face, ({k: leaves[k] for k in moving},), (moving,))[1]
     if data.smoothing is not None:
         slope = barriers(data, result, root).slopes[1]
         r = r._replace(best=r.best / join(jnp.ones_like(root.x), jnp.where(slope > 0, slope, 1)))
-    return r
+    least, best = _solve(face, lax.stop_gradient(face._replace(Q=raw.Q, C=raw.C)), r, engine)
+    return choose(wanted, Root(dx - best[:n], dy - best[n:], -least[n:]), jax.tree.map(jnp.zeros_like, root))
 
 
-def _dense_places(data: Data) -> dict[int, str]:
-    """The names of the dense matrices, by their places among the leaves."""
-    matrices = {"Q": data.Q, "A": data.C.A, "G": data.C.G}
-    Q, A, G = (cast(Matrix, name) if isinstance(M, Dense) else M for name, M in matrices.items())
-    leaves = jax.tree.leaves(data._replace(Q=Q, C=Rows(A, G)))
-    return {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, str)}
+def _solve(face: Face, raw: Face, r: Levels, engine: Engine) -> Levels:
+    """The linear solve, in a form that JAX can transpose and differentiate. It cleans the `raw` matrices itself.
 
-
-def _pullback(settings: Settings, places: tuple[int, ...], at: _At, cotangent: Levels) -> Moving:
-    """The transpose of `_response`, in which the kernel writes the dense matrices' cotangents as it solves."""
-    dense, leaves = {i: name for i, name in _dense_places(at.data).items() if i in places}, jax.tree.leaves(at.data)
-    levels, found = dispatch.pull_back(at.constant, jnp.stack(cotangent), at.root, tuple(dense.values()), settings)
-    rest = varying({i: leaves[i] for i in places if i not in dense}, levels)
-    if rest:
-        (rest,) = jax.linear_transpose(functools.partial(_imbalance, at), rest)(Levels(*levels))
-    return rest | {i: found[name] for i, name in dense.items()}
-
-
-def _plus_change(value: Array, change: Array) -> Array:
-    """`value`, which also moves as `change` does, but only in the innermost derivative.
-
-    To an outer derivative it is plain `value`, whose own rule already includes the change.
+    The levels are stacked, since JAX cannot transpose a right side of which one array is a constant zero.
     """
-    return with_derivative(lambda _, arguments, moving: (arguments[0], [moving[1]]), value, (value, value + change))
-
-
-def _solve(settings: Settings, face: Face, constant: Face, r: Levels) -> Levels:
-    """The engine's solve, in a form that JAX can transpose and differentiate."""
-
-    def apply(v: Array) -> Array:
-        return deferred(lambda face, v: jnp.stack(product(face, Levels(*v))), v, face, v)
 
     def solve(transpose: bool, _: Any, b: Array) -> Array:
-        return dispatch.solve_on_face(constant, b, settings, transpose=transpose)
+        return call(_solved, b, (raw, b), engine.work(), engine, transpose)
 
-    forward, backward = functools.partial(solve, False), functools.partial(solve, True)
-    return Levels(*lax.custom_linear_solve(apply, varying(jnp.stack(r), face), forward, backward))
+    def apply(v: Array) -> Array:
+        return call(_product, v, (face, v), Work())
+
+    return Levels(*lax.custom_linear_solve(apply, jnp.stack(r), *(functools.partial(solve, t) for t in (False, True))))
 
 
-def unless(wanted: Array, value: Array, guide: Array) -> Array:
-    """`value`, with the derivatives of `guide` if they are wanted and otherwise none."""
-    return follow(value, jnp.where(wanted, guide, 0))
+def _product(face: Face, v: Array) -> Array:
+    return jnp.stack(product(face, Levels(*v)))
+
+
+def _solved(face: Face, b: Array, engine: Engine, transpose: bool) -> Array:
+    dtype, input_eps = engine.precision(b.dtype)
+    face, rhs = jax.tree.map(lambda a: a.astype(dtype) if is_float(a) else a, (face, Levels(*b)))
+    with targeting(static=engine.settings.fixed):
+        found = solve_on_face(
+            face._replace(Q=finite(face.Q), C=finite(face.C)), rhs, transpose=transpose, input_eps=input_eps
+        )
+    return jnp.stack(found).astype(b.dtype)

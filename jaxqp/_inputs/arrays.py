@@ -153,12 +153,6 @@ def read(given: Arguments) -> Arguments:
     return Arguments(*arguments)
 
 
-def has_finite_box(arguments: Arguments) -> bool:
-    """Whether both bounds are numbers on the host, and finite even in float32."""
-    bounds = arguments.lb, arguments.ub
-    return all(isinstance(bound, np.ndarray) and (np.abs(bound) < _SURELY_FINITE).all() for bound in bounds)
-
-
 def read_matrix(name: str, value: Any, dtype: Any) -> Matrix:
     """A sparse array or an `Operator`."""
     if name not in _MATRICES:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxqp._inputs.arrays import as_vector, to_array, unwrapped
+from jaxqp._inputs.data import Data, Squares
 from jaxqp._solution import Solution
 from jaxqp._vectors import join
 
@@ -25,9 +26,11 @@ def read_warm_start(warm_start: Any) -> Any:
     return None if warm_start is None else to_array("warm_start", unwrapped(warm_start))
 
 
-def as_guess(warm_start: Any, n: int, equalities: int, inequalities: int, dtype: Any) -> Guess | None:
+def as_guess(warm_start: Any, data: Data, squares: Squares | None) -> Guess | None:
+    """`data` is without the squares, whose rows come first in the result."""
     if warm_start is None:
         return None
+    n, equalities, inequalities, dtype = len(data.c), data.C.A.shape[0], data.C.G.shape[0], data.c.dtype
     if not isinstance(warm_start, tuple):
         if warm_start.shape not in ((n,), (n, 1)):
             raise ValueError(
@@ -43,4 +46,5 @@ def as_guess(warm_start: Any, n: int, equalities: int, inequalities: int, dtype:
                 "of a problem of the same sizes; for a batch, map it through jax.vmap with the data."
             )
     x, y, z, z_box = (jnp.asarray(part, dtype) for part in warm_start[:4])
+    y = y if squares is None else join(squares.F.mv(x) - squares.g, y)
     return Guess(x, join(y, z), z_box, jnp.asarray(warm_start[4] == 0))

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqp._inputs.operator import Operator, probe
+from jaxqp._inputs.operator import Operator
 from jaxqp._sharding import compiled, varying
+from jaxqp._vectors import irregular
 
 _FAR = 2.0**30
 """A power of two, by which a linear function scales without rounding, whatever precision it works in."""
@@ -22,7 +23,7 @@ def is_nonlinear(operator: Operator, *, dtype: str) -> Array:
         with jax.default_matmul_precision("highest"):
             return operator.function(operator.params, x).astype(dtype)
 
-    info, (u, v) = jnp.finfo(dtype), (probe(k, operator.shape[1], dtype) for k in range(2))
+    info, (u, v) = jnp.finfo(dtype), (irregular(operator.shape[1], dtype, k) for k in range(2))
     points = jnp.stack([0 * u, u, v, u + v, _FAR * u, -_FAR * u])
     zero, at_u, at_v, at_sum, ahead, behind = lax.map(apply, varying(points, operator))
     size = jnp.abs(at_u) + jnp.abs(at_v) + info.tiny / info.eps

@@ -9,8 +9,7 @@ from jaxqp._vectors import is_finite
 def with_masks(data: Data) -> Data:
     """Fix each variable that an infinite cost presses against a finite bound, and drop that cost.
 
-    Any other infinite cost stays, and so do invalid bounds, for the test of the input to find. An engine does this as
-    it reads the data, so a program needs no masked copy, and bounds that a batch shares reach the kernel so.
+    Any other infinite cost stays, and so do invalid bounds, for the test of the input to find.
     """
     c, lb, ub = data.c, data.lb, data.ub
     down, up, ordered = (c == jnp.inf) & is_finite(lb), (c == -jnp.inf) & is_finite(ub), lb <= ub

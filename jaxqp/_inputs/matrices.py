@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxqp._vectors import in_one_pass, join, largest
+from jaxqp._compiler import primitives
+from jaxqp._target import target
+from jaxqp._vectors import join, largest
 
 _SMALL = 32
-"""Up to this many rows and columns, one pass that finds a product and its terms is faster than two products."""
+"""Up to this many rows and columns, XLA finds a product and its terms faster in one pass than in two products."""
 
 
 class Map(Protocol):
@@ -111,17 +114,15 @@ class Dense(Explicit):
         return matmul(y, self.entries)
 
     def with_terms(self, v: Array, *, transpose: bool = False) -> tuple[Array, Array]:
-        if max(self.shape) > _SMALL:
+        if target().kernel or max(self.shape) > _SMALL:
             return two_products(self, v, transpose=transpose)
         terms = self.entries * (v[:, None] if transpose else v[None])
-        product, size = in_one_pass(sums=(terms, jnp.abs(terms)), axis=1 - transpose)
-        return product, size
-
-    def gram(self, weights: Array) -> Array:
-        """Mᵀ diag(weights) M."""
-        return matmul(self.entries.T * weights[None], self.entries)
+        zeros, axes = (np.zeros((), v.dtype),) * 2, [1 - transpose]
+        return lax.reduce((terms, jnp.abs(terms)), zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), axes)
 
     def diagonal(self) -> Array:
+        if target().kernel:
+            return primitives.diagonal(self.entries)
         return lax.slice(self.entries.ravel(), (0,), (self.entries.size,), (len(self.entries) + 1,))
 
     def scaled(self, rows: Array, columns: Array) -> Dense:
@@ -163,6 +164,8 @@ class Rows:
 
     A: Matrix
     G: Matrix
+    analysis: Any = None
+    """In the kernel, that of a sparse problem's whole pattern."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -216,4 +219,4 @@ class Rows:
 
     def scaled(self, rows: Array, columns: Array) -> Rows:
         upper, lower = self.split(rows)
-        return Rows(self.A.scaled(upper, columns), self.G.scaled(lower, columns))
+        return replace(self, A=self.A.scaled(upper, columns), G=self.G.scaled(lower, columns))

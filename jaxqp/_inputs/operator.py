@@ -13,8 +13,7 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from jaxqp._inputs.matrices import Map, magnitude, two_products
-from jaxqp._sharding import varying
-from jaxqp._vectors import power_of_two
+from jaxqp._vectors import irregular, power_of_two
 
 _PROBES = 16
 """The sizes of rows and columns are averages over this many random products, and good to about a fifth."""
@@ -48,23 +47,6 @@ class Operator:
     shape: tuple[int, int] = field(metadata={"static": True})
 
 
-def scrambled(bits: Any) -> Any:
-    """A hash of each uint32, by MurmurHash3's last step. `jax.random` costs more than most operators do."""
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-    return bits
-
-
-def probe(index: Array | int, length: int, dtype: Any) -> Array:
-    """A vector that depends on `index` alone. Its entries have random signs, and sizes whose squares average 1.
-
-    Sizes that vary little give averages that vary little, and sizes that differ keep two terms from cancelling.
-    """
-    bits = lax.iota(jnp.uint32, length) + (jnp.asarray(index).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9)
-    uniform = lax.bitcast_convert_type(scrambled(bits), jnp.int32).astype(dtype) / 2.0**31
-    return (uniform + jnp.where(uniform < 0, -1, 1).astype(dtype)) * (3 / 7) ** 0.5
-
-
 @register_dataclass
 @dataclass(frozen=True)
 class Implicit:
@@ -86,8 +68,7 @@ class Implicit:
             return self.operator.function(self.operator.params, x).astype(x.dtype)
 
     def _backward(self, y: Array) -> Array:
-        origin = varying(jnp.zeros(self.shape[1], y.dtype), (self, y))
-        return jax.vjp(self._forward, origin)[1](varying(y, origin))[0]
+        return jax.vjp(self._forward, jnp.zeros(self.shape[1], y.dtype))[1](y)[0]
 
     def _mean(self, x: Array) -> Array:
         return 0.5 * (self._forward(x) + self._backward(x))
@@ -99,8 +80,7 @@ class Implicit:
         CPU it fuses across a barrier, but not into a branch. Elsewhere the test is a constant, and the branch goes.
         """
         always = lax.platform_dependent(cpu=lambda: lax.optimization_barrier(np.True_), default=lambda: np.True_)
-        like = (self, v)
-        return lax.cond(always, lambda: varying(product(v), like), lambda: varying(jnp.zeros(length, v.dtype), like))
+        return lax.cond(always, lambda: product(v), lambda: jnp.zeros(length, v.dtype))
 
     def mv(self, x: Array) -> Array:
         return self.rows * self._apart(self._mean if self.symmetric else self._forward, self.columns * x, self.shape[0])
@@ -131,7 +111,7 @@ class Implicit:
         return jnp.sqrt(self.squared().mv(jnp.ones(self.shape[1], self.rows.dtype)))
 
     def size(self) -> Array:
-        return magnitude(self.mv(probe(0, self.shape[1], self.rows.dtype)))
+        return magnitude(self.mv(irregular(self.shape[1], self.rows.dtype)))
 
     def scaled(self, rows: Array, columns: Array) -> Implicit:
         scaled = replace(self, rows=self.rows * rows, columns=self.columns * columns, known_diagonal=None)
@@ -195,8 +175,7 @@ def _squared_product(
         """A vector ξ, such that (M(ξ∘√w))² has the right sum over k, exactly or on average."""
         if len(w) <= _PROBES:
             return jax.nn.one_hot(k, len(w), dtype=w.dtype)
-        return probe(k, len(w), w.dtype) / probes**0.5
+        return irregular(len(w), w.dtype, k) / probes**0.5
 
     root, count = jnp.sqrt(w), len(w) if len(w) <= _PROBES else probes
-    zero = varying(jnp.zeros(length, w.dtype), mv(root))
-    return lax.fori_loop(0, count, lambda k, total: total + mv(draw(k) * root) ** 2, zero)
+    return lax.fori_loop(0, count, lambda k, total: total + mv(draw(k) * root) ** 2, jnp.zeros(length, w.dtype))

@@ -14,7 +14,7 @@ from jaxqp._plan import Plan
 from jaxqp._sharding import guards_transfers
 
 METHODS = ("long_step", "short_step")
-_MAX_ITER, _FIXED_ITER, _SPARE_TURNS, _FINAL_TURNS = 200, 50, 5, 28
+_MAX_ITER, _FIXED_ITER, _MOST_STEPS = 200, 50, 2**29
 
 
 class Settings(NamedTuple):
@@ -27,12 +27,6 @@ class Settings(NamedTuple):
     one_solve: bool = False
     engine: str | None = None
     working_dtype: str | None = None
-    opening: int | None = None
-    """The most polish turns that open a solve. None leaves that to the engine."""
-    polish_only: bool = False
-    """The solve only polishes its guess, and takes no step."""
-    boxed: bool = False
-    """Valid data is known to have finite bounds, so it cannot be unbounded."""
     grow: bool = False
     """The short-step method has to find an upper bound for a problem in standard form."""
 
@@ -44,18 +38,7 @@ class Settings(NamedTuple):
     @property
     def steps(self) -> int:
         """The long-step method's iteration limit."""
-        return 0 if self.polish_only else self.max_iter or (_MAX_ITER if self.early_stop else _FIXED_ITER)
-
-    @property
-    def turns(self) -> int:
-        """The limit on the turns of its loop, which also starts and polishes. A static loop takes them all."""
-        if self.polish_only:
-            return _FINAL_TURNS
-        return (
-            self.steps + self.steps // 2 + _SPARE_TURNS
-            if self.fixed
-            else min(3 * self.steps + 4 * _SPARE_TURNS, 2**31 - 1)
-        )
+        return min(self.max_iter or (_MAX_ITER if self.early_stop else _FIXED_ITER), _MOST_STEPS)
 
     def long_step(self) -> "Settings":
         """Those of a long-step solve that serves this one."""
@@ -64,10 +47,6 @@ class Settings(NamedTuple):
             if self.method == "long_step"
             else Settings(early_stop=not self.fixed, engine=self.engine, working_dtype=self.working_dtype)
         )
-
-    def polish(self) -> "Settings":
-        """Those of the polish after Algorithm 1."""
-        return self.long_step()._replace(polish_only=True, opening=0)
 
     def check_plan(self, data: Data) -> None:
         plan, (m, n) = self.plan, data.C.shape

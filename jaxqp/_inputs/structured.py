@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import sparse
 
+from jaxqp._binding import shared_if_single
 from jaxqp._inputs.linearity import is_nonlinear
 from jaxqp._inputs.matrices import Matrix
 from jaxqp._inputs.operator import Implicit, Operator
-from jaxqp._inputs.sharing import shared_if_single
 from jaxqp._inputs.sparse import Sparse
 from jaxqp._sharding import guards_transfers
 

@@ -1,5 +1,6 @@
 """An upper-triangular Q is ambiguous: OSQP, PIQP and Clarabel mirror it, and ½(Q + Qᵀ) halves it."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqp._inputs.matrices import Dense
-from jaxqp._inputs.operator import scrambled
 from jaxqp._inputs.sparse import Sparse
-from jaxqp._sharding import guards_transfers, varying
+from jaxqp._sharding import guards_transfers
 from jaxqp._status import TRIANGLE
+from jaxqp._vectors import scrambled
 
 _WEIGHINGS = 3
 """A sparse triangle is empty if this many sums of its entries, with random weights, all vanish."""
@@ -21,23 +22,20 @@ def is_upper_triangular(Q: Any, xp: Any = jnp) -> Any:
     """Whether a `Matrix` has an entry above its diagonal and none below. An operator's entries are not known."""
     if not isinstance(Q, Dense | Sparse):
         return np.False_
-    if xp is jnp:  # XLA would otherwise test a constant Q while it compiles, far more slowly.
-        Q = jax.lax.optimization_barrier(varying(Q, Q))
     if isinstance(Q, Dense):
         below = xp.tri(len(Q.entries), k=-1, dtype=bool)
         return xp.any(below.T & (abs(Q.entries) > 0)) & ~xp.any(below & (Q.entries != 0))
     # Repeated entries may cancel. Weights that depend on the position alone show that without a sort.
-    n, dtype = Q.shape[0], Q.entries.dtype
-    stored = (-n <= Q.rows) & (Q.rows < n) & (-n <= Q.columns) & (Q.columns < n)
-    rows, columns = ((index % n).astype(np.uint32)[None] for index in (Q.rows, Q.columns))
-    seeds = np.arange(1, _WEIGHINGS + 1, dtype=np.uint32)[:, None]
-    weights = scrambled(scrambled(rows * np.uint32(_WEIGHINGS) + seeds) + columns).astype(dtype) / 2.0**32 - 0.5
+    entries, rows, columns = Q.coordinates(xp=xp)
+    weights = [scrambled(scrambled(rows * _WEIGHINGS + k) + columns).astype(entries.dtype) for k in range(_WEIGHINGS)]
 
-    def beyond_rounding(triangle: Any) -> Any:
-        terms = xp.where(stored[None] & triangle, Q.entries[None], 0) * weights
-        return xp.max(abs(terms.sum(1)) - _ROUNDING * np.finfo(dtype).eps * abs(terms).sum(1))
+    def has_entries(triangle: Any) -> Any:
+        sums = [xp.where(triangle, entries, 0) * 2.0**-32 * weight for weight in weights]
+        return functools.reduce(
+            xp.logical_or, (abs(t.sum()) > _ROUNDING * np.finfo(t.dtype).eps * abs(t).sum() for t in sums)
+        )
 
-    return (beyond_rounding(rows < columns) > 0) & (beyond_rounding(rows > columns) <= 0)
+    return has_entries(rows < columns) & ~has_entries(rows > columns)
 
 
 def refuse_upper_triangle(Q: Any) -> None:

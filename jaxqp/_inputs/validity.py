@@ -1,29 +1,50 @@
 """Find mistakes in the values, and replace them with harmless ones."""
 
 import functools
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqp._inputs.data import Data
-from jaxqp._vectors import either, is_finite, is_float
+from jaxqp._inputs.data import Data, Squares
+from jaxqp._inputs.triangle import is_upper_triangular
+from jaxqp._status import Reason
+from jaxqp._vectors import is_finite, is_float
 
 T = TypeVar("T")
 
 
-def _ordered(lower: Array, upper: Array) -> Array:
-    return (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+def fault(data: Data, squares: Squares | None, options: dict[str, Any], *, needs_box: bool) -> Array:
+    """The `Reason` why masked data is invalid, or zero. Of several faults, it names the first in this list.
 
-
-def is_valid(data: Data, tol: Array | None) -> Array:
-    checks = [M.size() < jnp.inf for M in (data.Q, data.C.A, data.C.G)]
-    checks += [is_finite(data.c), _ordered(data.lower, data.upper), _ordered(data.lb, data.ub)]
-    checks += [(v >= 0) & (v < jnp.inf) for v in (data.softness, data.smoothing) if v is not None]
-    checks += [] if data.penalty is None else [data.penalty >= 0]
-    checks += [] if tol is None else [tol > 0]
-    return ~jnp.any(functools.reduce(either, (~check.ravel() for check in checks)))
+    `options` has further values by their names: tol, which has to be positive, and others that may be zero.
+    """
+    (b, h_lower), h, lb, ub = data.C.split(data.lower), data.C.split(data.upper)[1], data.lb, data.ub
+    matrices = {"Q": data.Q, "A": data.C.A, "G": data.C.G} | ({} if squares is None else {"F": squares.F})
+    amounts = options | {"softness": data.softness, "smoothing": data.smoothing}
+    tests = [
+        *((f"INVALID_{name}", M.size() < jnp.inf) for name, M in matrices.items() if M.shape[0]),
+        ("INVALID_Q", ~is_upper_triangular(data.Q)),
+        ("INVALID_g", squares is None or is_finite(squares.g)),
+        ("INVALID_b", is_finite(b)),
+        ("INVALID_h_lower", h_lower < jnp.inf),
+        ("INVALID_h", h > -jnp.inf),
+        ("CROSSED_ROWS", h_lower <= h),
+        ("INVALID_lb", is_finite(lb) if needs_box else lb < jnp.inf),
+        ("INVALID_ub", is_finite(ub - lb) if needs_box else ub > -jnp.inf),
+        ("CROSSED_BOUNDS", lb <= ub),
+        ("INVALID_c", is_finite(data.c)),
+        ("INVALID_penalty", data.penalty is None or data.penalty >= 0),
+        *(
+            (f"INVALID_{name}", v > 0 if name == "tol" else (v >= 0) & (v < jnp.inf))
+            for name, v in amounts.items()
+            if v is not None
+        ),
+    ]
+    codes = [(np.int32(Reason[name]), holds) for name, holds in reversed(tests) if holds is not True]
+    return functools.reduce(lambda rest, pair: jnp.where(jnp.all(pair[1]), rest, pair[0]), codes, jnp.int32(0))
 
 
 def finite(tree: T) -> T:
@@ -31,12 +52,11 @@ def finite(tree: T) -> T:
     return jax.tree.map(lambda v: jnp.where(is_finite(v), v, 0) if is_float(v) else v, tree)
 
 
-@jax.jit
 def clean(data: Data) -> Data:
     """Data that is safe to compute with. Each entry is replaced by itself alone, so a shared array stays shared."""
 
     def limits(lower: Array, upper: Array) -> tuple[Array, Array]:
-        ordered = _ordered(lower, upper)
+        ordered = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
         return jnp.where(ordered, lower, 0), jnp.where(ordered, upper, 0)
 
     softness, penalty, smoothing = jax.tree.map(

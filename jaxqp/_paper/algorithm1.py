@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqp._control import choose, times
-from jaxqp._engine.constants import SHIFT_GROWTH
+from jaxqp._method.constants import SHIFT_GROWTH
 from jaxqp._paper.box import Box
-from jaxqp._sharding import varying
-from jaxqp._vectors import in_one_pass, is_finite
+from jaxqp._vectors import is_finite, largest, total
 
 
 class Z(NamedTuple):
@@ -53,7 +52,7 @@ def newton_step(box: Box, z: Z, r: tuple[Array, Array, Array, Array], shift: Arr
     (dx, dy, converged), factored = box.solve(weights, f, -r2, shift)
     dz = Z(dx, -dx, -dy, -(r3 + z.mu_L * dx) / z.left, -(r4 - z.mu_R * dx) / z.right)
     rates = jnp.maximum(jnp.maximum(-dx / z.left, dx / z.right), jnp.maximum(-dz.mu_L / z.mu_L, -dz.mu_R / z.mu_R))
-    squares, rate = in_one_pass(sums=[dy * dy], maxima=[rates])
+    squares, rate = total(dy * dy), largest(rates)
     length, sound = 0.99 / jnp.maximum(rate, 0.99), factored & is_finite(rate + squares)
     after = jax.tree.map(lambda a, da: a + length * da, z, dz)
     return Outcome(
@@ -99,4 +98,4 @@ def path_round(box: Box, before: Outcome, tau_hat: Array) -> Outcome:
         return after._replace(length=length, converged=converged)
 
     first = before._replace(length=jnp.ones_like(before.length), converged=jnp.array(True))
-    return times(1 if box.settings.one_solve else 3, one, varying(first, before))
+    return times(1 if box.settings.one_solve else 3, one, first)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp._engine import dispatch
-from jaxqp._engine.jax.linear.system import Step, System
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.matrices import Matrix, Rows
 from jaxqp._inputs.options import Settings
+from jaxqp._method.constants import ULPS
+from jaxqp._method.linear import backends
+from jaxqp._method.linear.system import Step, System
 from jaxqp._vectors import clamp, geometric_mean, largest, power_of_two
 
 
@@ -55,13 +56,14 @@ class Box(NamedTuple):
         free, size = self.half > 0, self.row_size
         per_half, weights = jnp.where(free, 1 / self.half, 1), jnp.full_like(g, size * size / self.omega)
         system = System(self.Q, self.curvature, (diagonal + self.ridge) * per_half * per_half, self.C, weights, free)
-        (dx, dy, converged), sound = dispatch.solve_system(system, shift, f * per_half, g / size, self.settings)
+        solve, sound = backends.factor(system._replace(failed=True), shift * ULPS * jnp.finfo(f.dtype).eps)
+        dx, dy, converged = solve(f * per_half, g / size, 0.0)
         return Step(dx * per_half, dy / size, converged), sound
 
 
 def as_box(data: Data, settings: Settings) -> Box:
     """A plan knows the size of the cost and of the rows in advance. Without one, the data show them."""
-    Q, C, (m, n), plan = data.Q.canonical(symmetric=True), data.C.canonical(), data.C.shape, settings.plan
+    (Q, C), (m, n), plan = backends.working_forms(data.Q, data.C), data.C.shape, settings.plan
     half, middle, one = clamp(data.ub / 2 - data.lb / 2), clamp(data.ub / 2 + data.lb / 2), jnp.ones_like(data.c)
     sizes = (Q.size(), C.A.size()) if plan is None else (max(plan.Q_norm, plan.c_norm), max(plan.A_norm, plan.b_norm))
     Q_size, C_size = (power_of_two(jnp.asarray(size, one.dtype)) for size in sizes)
@@ -80,5 +82,5 @@ def _units(data: Data, Q: Matrix, Q_size: Array, C: Rows, C_size: Array, half: A
     missed = largest(jnp.abs(C.mv(origin) - data.upper / C_size))
     moves = jnp.maximum(jnp.where(curved > 0, slope / curved, 0), jnp.where(columns > 0, missed / columns, 0))
     moves = jnp.where(moves > 0, jnp.minimum(moves, half), half)
-    cost, rows = (geometric_mean(slopes * moves, default=1) for slopes in (slope + curved * moves, columns))
+    cost, rows = (geometric_mean(slopes * moves, 1) for slopes in (slope + curved * moves, columns))
     return power_of_two(cost), power_of_two(rows)

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqp._control import choose
+from jaxqp._control import loop, repeat
 from jaxqp._inputs.options import Settings
+from jaxqp._method.log import Log
 from jaxqp._paper import algorithm1, appendix
 from jaxqp._paper.algorithm1 import Outcome, Z
 from jaxqp._paper.box import Box
-from jaxqp._sharding import varying
-from jaxqp._vectors import largest, norms, power_of_two
+from jaxqp._vectors import join, largest, norm, power_of_two
 
 T = TypeVar("T")
 
@@ -35,14 +35,15 @@ def default_tol(dtype: Any) -> float:
     return 0.01 * float(jnp.finfo(dtype).eps) ** 0.5
 
 
-def schedule(box: Box, tol: Array | None) -> Schedule:
+def schedule(box: Box, tol: Array | None, own: Any) -> Schedule:
+    """`own` is the dtype of the data, whose rounding sets the floors."""
     (m, n), dtype, plan = box.C.shape, box.c.dtype, box.settings.plan
     # An absolute tol is in the user's units.
     if tol is None:
         log_cost, log_rows, log_tol = (
             0 * box.cost_unit,
             0 * box.row_unit,
-            jnp.asarray(math.log(default_tol(dtype)), dtype),
+            jnp.asarray(math.log(default_tol(own)), dtype),
         )
     else:
         log_cost, log_rows, log_tol = -jnp.log(box.cost_unit), -jnp.log(box.row_unit), jnp.log(tol)
@@ -50,11 +51,11 @@ def schedule(box: Box, tol: Array | None) -> Schedule:
     middle, widest = jnp.zeros_like(box.c), power_of_two(largest(box.half))
     squares, log_width = (box.half / widest) ** 2, jnp.log(widest)
     of_Q, of_A = jnp.sqrt(squares * box.Q.squared().mv(squares)), jnp.sqrt(box.C.squared().mv(squares))
-    Q, c, A, b = map(jnp.log, norms(of_Q, box.gradient(middle), of_A, box.residual(middle)))
+    Q, c, A, b = (jnp.log(norm(v)) for v in (of_Q, box.gradient(middle), of_A, box.residual(middle)))
     Q, c = Q + jnp.log(box.curvature) + 2 * log_width - log_cost, c - log_cost
     A, b = A + jnp.log(box.row_size) + log_width - log_rows, b - log_rows
     if plan is None:
-        logs, within = appendix.floored(jnp, n, m, log_tol, appendix.LogNorms(Q, c, A, b, A), dtype), jnp.array(True)
+        logs, within = appendix.floored(jnp, n, m, log_tol, appendix.LogNorms(Q, c, A, b, A), own), jnp.array(True)
     else:
         logs = {"omega": math.log(plan.omega), "tau_A": math.log(plan.tau_A), "K": plan.K, "M": plan.M}
         # The Frobenius norm is at most √rank times the 2-norm.
@@ -75,7 +76,7 @@ def schedule(box: Box, tol: Array | None) -> Schedule:
 def begin(box: Box, plan: Schedule) -> tuple[Box, Outcome]:
     box, settings = box._replace(omega=plan.omega, ridge=plan.ridge), box.settings
     K = settings.plan.K if settings.plan else 16  # no data asks for more
-    first = varying(algorithm1.origin(box, plan.tau_A), (box.c, box.b, box.half, plan))
+    first = algorithm1.origin(box, plan.tau_A)
     return box, times(plan.K, lambda _, last: algorithm1.primal_step(box, last, plan.tau_A), first, K, settings)
 
 
@@ -87,21 +88,27 @@ def most_rounds(settings: Settings) -> int:
     return min(settings.plan.M if settings.plan else 2**31 - 1, settings.max_iter or 2**31 - 1)
 
 
-def run(box: Box, plan: Schedule) -> tuple[Z, Outcome]:
-    """The point before the last round, and the outcome of that round."""
+def run(box: Box, plan: Schedule, log: Log | None) -> tuple[Z, Outcome, Log | None]:
+    """The point before the last round, the outcome of that round, and the log."""
     box, start = begin(box, plan)
 
-    def one_round(k: Array, carry: tuple[Z, Outcome]) -> tuple[Z, Outcome]:
-        return carry[1].z, algorithm1.path_round(box, carry[1], tau_after(plan, len(box.c), k + 1))
+    def one_round(k: Array, carry: tuple[Z, Outcome, Any]) -> tuple[Z, Outcome, Any]:
+        _, before, log = carry
+        tau = tau_after(plan, len(box.c), k + 1)
+        after = algorithm1.path_round(box, before, tau)
+        return before.z, after, log and log.with_entry(k, _entry(box, after, tau))
 
-    return times(plan.M, one_round, (start.z, start), most_rounds(box.settings), box.settings)
+    return times(plan.M, one_round, (start.z, start, log), most_rounds(box.settings), box.settings)
+
+
+def _entry(box: Box, outcome: Outcome, tau: Array) -> Log:
+    x, (r1, _, r3, r4) = outcome.z.x, algorithm1.F(box, outcome.z, tau)
+    residuals = norm(box.residual(x)) * box.row_unit, norm(r1) * box.cost_unit
+    return Log(box.outside(x), tau * box.cost_unit, *residuals, norm(join(r3, r4) / tau), outcome.length)
 
 
 def times(count: Array, body: Callable[[Array, T], T], carry: T, most: int, settings: Settings) -> T:
-    """A `fori_loop` of `count` turns. With a plan, that is `most`, which is static."""
-    carry = varying(carry, (carry, count))
+    """A loop of `count` turns. With a plan, that is `most`, which is static."""
     if settings.plan is not None:
-        return lax.fori_loop(0, most, body, carry)
-    if settings.fixed:
-        return lax.fori_loop(0, most, lambda k, c: choose(k.astype(jnp.int32) < count, body(k, c), c), carry)
-    return lax.fori_loop(jnp.int32(0), jnp.minimum(count, most), body, carry)
+        return loop(lambda _: True, body, carry, most)
+    return repeat(lambda c: c[0] < count, lambda k, c: (k + 1, body(k, c[1])), (jnp.int32(0), carry), most)[1]

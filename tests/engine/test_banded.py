@@ -10,25 +10,19 @@ import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 from problems import planted
-from references import assert_close, opening, piqp_solve
+from references import assert_close, piqp_solve
 from scipy.linalg import block_diag
 
 import jaxqp
-from jaxqp import Status
-from jaxqp._control import anywhere
-from jaxqp._engine import dispatch
-from jaxqp._engine.constants import LONGEST_CHAIN
-from jaxqp._engine.jax import loop
-from jaxqp._engine.jax import solve as long_step
-from jaxqp._engine.jax.convexity import is_convex
-from jaxqp._engine.jax.linear import backends, krylov, layouts, ordering, tridiagonal
-from jaxqp._engine.jax.linear.system import System
-from jaxqp._engine.jax.scaling import equilibrate
-from jaxqp._engine.jax.state import OPEN, POLISH
-from jaxqp._inputs.data import Data
+from jaxqp import Status, _layer
+from jaxqp._inputs.engine import problem_of
 from jaxqp._inputs.matrices import Dense, Diagonal, Rows
-from jaxqp._inputs.options import Settings
 from jaxqp._inputs.sparse import Positions, Sparse
+from jaxqp._method.constants import LONGEST_CHAIN
+from jaxqp._method.convexity import is_convex
+from jaxqp._method.linear import backends, krylov, layouts, ordering, tridiagonal
+from jaxqp._method.linear.system import System
+from jaxqp._method.scaling import equilibrate
 from jaxqp.cvxpy import Layer
 
 
@@ -164,20 +158,21 @@ def test_the_blocks_do_not_widen_with_the_horizon(rng):
 
 
 def test_which_patterns_are_factored(rng, monkeypatch):
-    data, seen, solve = control(rng, 41), [], dispatch.solve
+    data, seen, solve = control(rng, 41), [], _layer.run
     A, n = data["A"], len(data["c"])
     coo, csr = BCOO.from_scipy_sparse(A), BCSR.from_scipy_sparse(A.tocsr())
 
-    def spy(data, *rest):
-        seen.append(layouts.is_banded(data.Q, data.C))
-        return solve(data, *rest)
+    def spy(arguments, options, warm_start, settings):
+        data = problem_of(arguments, settings)
+        seen.append(layouts.is_banded(*layouts.working_forms(data.Q, data.C)))
+        return solve(arguments, options, warm_start, settings)
 
     def is_factored(function, *arguments):
         seen.clear()
         jax.eval_shape(function, *arguments)
         return seen.pop()
 
-    monkeypatch.setattr(dispatch, "solve", spy)
+    monkeypatch.setattr(_layer, "run", spy)
     assert is_factored(lambda: jaxqp.solve(**data))
     assert is_factored(lambda: jaxqp.solve(**data | {"A": coo}, max_iter=50))
     assert is_factored(lambda: jaxqp.solve(**data | {"A": csr}, max_iter=51))
@@ -203,43 +198,18 @@ def test_a_batch_of_controllers_in_float32(rng):
         assert_close((solution.x[k], [part[k] for part in gradient]), (x, expected), 1e-5)
 
 
-@pytest.mark.parametrize(("options", "tries"), [({}, 16), pytest.param({"max_iter": 200}, 0, marks=pytest.mark.slow)])
-def test_it_opens_as_the_kernel_does_unless_the_steps_are_limited(rng, options, tries):
+@pytest.mark.usefixtures("no_krylov")
+def test_it_opens_as_the_kernel_does(rng):
     data = control(rng, 8)
     costs = rng.normal(size=(40, len(data["c"])))
 
     def solve(engine):
-        return jax.vmap(lambda c: jaxqp.solve(**data | {"c": c}, **options, engine=engine))(costs)
+        return jax.vmap(lambda c: jaxqp.solve(**data | {"c": c}, engine=engine))(costs)
 
-    found = solve("jax")
-    with opening(tries):
-        expected = solve("kernel")
+    found, expected = solve("jax"), solve("kernel")
     assert np.mean(found.iterations == expected.iterations) >= 0.95 and found.exact_derivative.all()
     references = [piqp_solve(data | {"Q": sp.diags(data["Q"]), "c": c})[0] for c in costs]
     assert_close(found.x, np.array(references), 1e-6)
-
-
-@pytest.mark.slow
-def test_a_polish_waits_for_the_opening_and_comes_to_the_same(rng, monkeypatch):
-    data, mixed, turn = control(rng, 7), [], loop.turn
-
-    def watched(whole, tol, state, settings):
-        both = anywhere(state.mode == OPEN) & anywhere(state.mode == POLISH)
-        jax.debug.callback(lambda both: mixed.append(bool(both)), both)
-        return turn(whole, tol, state, settings)
-
-    def solve(c):
-        A, limits = stored(data["A"]), (data["b"], data["b"], data["lb"], data["ub"])
-        given = Data(Diagonal(data["Q"]), c, Rows(A, Dense(np.zeros((0, len(c))))), *limits, None, None, None)
-        return long_step.solve(given, None, None, jnp.array(True), Settings(), np.finfo(float).eps)
-
-    monkeypatch.setattr(loop, "turn", watched)
-    costs, batched = rng.normal(size=(8, len(data["c"]))), jax.jit(jax.vmap(solve))
-    together = jax.block_until_ready(batched(costs))
-    assert np.ptp(together.iterations) > 1 and mixed and not any(mixed)
-    first = np.argmin(together.iterations)
-    alone = batched(costs[[first] * 8])
-    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a[first], b[first]), together, alone)
 
 
 @pytest.mark.slow

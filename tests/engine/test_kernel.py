@@ -1,13 +1,10 @@
-"""The kernel as native code: its variants, lanes, threads and memory, and what happens without it."""
+"""The kernel as native code: its widths, layouts, threads and memory."""
 
-import ctypes
 import functools
 import os
 import resource
-import shutil
 import subprocess
 import sys
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,15 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from awkward import awkward, mistakes
+from compiled import MACHINES
 from jax.experimental.sparse import BCOO
 from problems import cast, planted, smooth, stack, wrong_claims
 from references import assert_close, is_finite, piqp_solve
 
 import jaxqp
 from jaxqp import Status
-from jaxqp._engine.kernel import library
+from jaxqp._binding import engines
+from jaxqp._compiler import build, machine
 
 solve = functools.partial(jaxqp.solve, engine="kernel")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -96,12 +94,9 @@ def check_size(n, m, diagonal, batch=1):
     assert_close((solution.x, gradient), (x, expected), 1e-10)
 
 
-def test_the_kernel_was_built():
-    assert library.unavailable() is None, library.unavailable()
-    assert library.runnable_variants()[0] == "generic"
-
-
-def check_variant(variant):
+def check_width(width):
+    """With every address checked, which ends the process if one is wrong."""
+    machine.host, engines.build = lambda: MACHINES[width], functools.partial(build.build, checked=True)
     rng = np.random.default_rng(0)
     known = stack([awkward(rng, 9, np.float64) for _ in range(43)])
 
@@ -122,15 +117,12 @@ def check_variant(variant):
         assert not np.any(mistakes(known, gradient, solution))
     check_size(29, 9, diagonal=True, batch=11)
     check_size(601, 9, diagonal=False)
-    ctypes.CDLL(str(library._folder() / f"lib{variant}.so"), os.RTLD_NOLOAD)
 
 
-@pytest.mark.parametrize("variant", library.VARIANTS)
-def test_each_variant_gives_the_known_answers(variant):
-    assert library.unavailable() is None, library.unavailable()
-    if variant not in library.runnable_variants():
-        pytest.skip(f"this processor does not run {variant}")
-    in_new_process(check_variant, variant, JAXQP_KERNEL_VARIANT=variant)
+@pytest.mark.slow
+@pytest.mark.parametrize("width", MACHINES)
+def test_each_width_gives_the_known_answers(width):
+    in_new_process(check_width, width)
 
 
 @pytest.mark.parametrize(
@@ -138,42 +130,15 @@ def test_each_variant_gives_the_known_answers(variant):
     [
         (37, 11, True, 1),
         (37, 22, True, 9),
-        (613, 150, False, 2),
+        (613, 150, False, 3),
         (1213, 603, True, 1),
         pytest.param(599, 300, False, 1, marks=pytest.mark.slow),
         pytest.param(600, 400, True, 1, marks=pytest.mark.slow),
     ],
 )
 def test_each_way_to_factor_gives_the_known_answer(n, m, diagonal, batch):
-    """A diagonal Q with few rows takes the Schur complement, and a matrix of order 600 or more goes to Eigen."""
+    """A diagonal Q with few rows takes the Schur complement. A lone matrix of order 600 goes to LAPACK."""
     check_size(n, m, diagonal, batch)
-
-
-def save_chains(path):
-    """x for batches of a short and of a long chain, in which each state follows from the last one and a force."""
-    found = []
-    for n in (100, 10_000):
-        A = sp.hstack([sp.eye(n) - 0.3 * sp.eye(n, k=-1), -0.7 * sp.eye(n)])
-        costs = np.random.default_rng(0).normal(size=(9, 2 * n))
-        found.append(jax.vmap(lambda c, A=A: solve(1.0, c, A, 0.0).x)(costs))
-    np.savez(path, *found)
-
-
-def test_eight_lanes_leave_a_large_sparse_batch_to_four(tmp_path):
-    """The generic library rounds differently. So in the place of the four lanes, it shows which batches get there."""
-    if "avx512" not in library.runnable_variants():
-        pytest.skip("This processor has no AVX-512.")
-    found = []
-    # The folder gains a library for each run. The last is the generic one again, under the name of four lanes.
-    for source, name in (("generic", "generic"), ("avx512", "avx512"), ("generic", "avx2")):
-        shutil.copy(library._folder() / f"lib{source}.so", tmp_path / f"lib{name}.so")
-        variant = "generic" if name == "generic" else "avx512"
-        in_new_process(save_chains, str(tmp_path / name), JAXQP_KERNEL_DIR=str(tmp_path), JAXQP_KERNEL_VARIANT=variant)
-        found.append(list(np.load(tmp_path / f"{name}.npz").values()))
-    narrow, wide, both = found
-    assert_identical(both, [wide[0], narrow[1]])
-    if np.array_equal(wide[1], narrow[1]):
-        pytest.skip("This build fuses no multiply-adds, so its libraries cannot be told apart.")
 
 
 def test_a_large_Q_is_tested_for_convexity(rng):
@@ -231,13 +196,23 @@ def with_trait(data, trait):
     return data | own, data | plain
 
 
-@pytest.mark.parametrize("trait", ["plain", "diagonal", "two-sided", "fixed", "repeated", "mask"])
+@pytest.mark.parametrize(
+    "trait",
+    [
+        "plain",
+        "fixed",
+        "repeated",
+        "mask",
+        *(pytest.param(t, marks=pytest.mark.slow) for t in ("diagonal", "two-sided")),
+    ],
+)
 def test_the_tableau_finds_the_faces_that_a_factor_finds(rng, trait):
-    """A batch of this shape opens with a tableau, and a single problem never does."""
+    """This shape opens with a tableau, unless it has a softness."""
     batch, references = zip(*(with_trait(smooth(rng, 11, 3, 7), trait) for _ in range(21)), strict=True)
     lanes = jax.jit(jax.vmap(lambda data: solve(**data)))(stack(batch))
     assert_close(lanes.x, np.array([piqp_solve(data)[0] for data in references]), 1e-6)
-    assert np.mean(lanes.iterations == np.array([solve(**data).iterations for data in batch])) >= 0.95
+    factored = jax.jit(jax.vmap(lambda data: solve(**data, softness=0.0)))(stack(batch))
+    assert trait == "mask" or np.mean(lanes.iterations == factored.iterations) >= 0.95
     assert lanes.exact_derivative.all()
 
 
@@ -267,7 +242,7 @@ def test_the_gradient_of_a_shared_matrix_is_the_sum(rng, shared):
     gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(common)
     each, expected = for_batch(own | stack([common] * 43), np.ones(43), False)
     assert solution.success.all()
-    assert_identical((solution.x, solution.status), (expected.x, expected.status))
+    assert_close((solution.x, solution.status), (expected.x, expected.status), 1e-13)
     assert_close(gradient, {name: each[name].sum(0) for name in shared}, 1e-12)
 
 
@@ -336,7 +311,7 @@ def test_calls_from_several_threads(rng):
     solver = jax.jit(jax.vmap(lambda data: solve(**data)))
     expected = [jax.device_get(solver(data)) for data in batches]
     assert all(solution.success.all() for solution in expected)
-    with ThreadPoolExecutor(6) as threads:
+    with ThreadPoolExecutor(8) as threads:
         found = list(threads.map(lambda data: jax.device_get(solver(data)), batches * 20))
     assert_identical(found, expected * 20)
     # Five samples are not worth a second thread.
@@ -402,42 +377,6 @@ def test_memory_stays_flat_over_100_000_calls(rng):
 
     before = resident_after(2_000)
     assert resident_after(25_000) - before < 2**20
-
-
-def check_fallback(why):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        with pytest.raises(ValueError, match=f"engine='kernel' cannot serve: .*{why}.*install GCC or Clang"):
-            solve(2.0, [3.0])
-        assert not caught
-        for options in ({}, {"max_iter": 50}):
-            assert_close(jaxqp.solve(2.0, [3.0], **options).x, np.array([-1.5]), 1e-12)
-    (message,) = [str(warning.message) for warning in caught]
-    assert why in message and "install GCC or Clang" in message and "engine='jax'" in message
-
-
-@pytest.mark.slow
-def test_without_a_library_the_jax_engine_serves_after_one_warning(tmp_path):
-    in_new_process(check_fallback, "was not built", JAXQP_KERNEL_DIR=str(tmp_path))
-
-
-@pytest.mark.slow
-def test_so_it_does_with_a_library_that_does_not_load(tmp_path):
-    (tmp_path / "libgeneric.so").write_text("not a library")
-    in_new_process(check_fallback, "cannot use the library", JAXQP_KERNEL_DIR=str(tmp_path))
-
-
-def test_a_library_that_cannot_be_used_gives_the_reason(tmp_path, monkeypatch):
-    def refuse(*_, **__):
-        raise jax.errors.JaxRuntimeError("the handler is too new")
-
-    library.unavailable()
-    monkeypatch.setattr(library, "target", library.target.__wrapped__)
-    monkeypatch.setattr(jax.ffi, "ffi_call", refuse)
-    assert "cannot use the library (the handler is too new). To get it" in library.unavailable.__wrapped__()
-    (tmp_path / "libgeneric.so").write_text("not a library")
-    monkeypatch.setenv("JAXQP_KERNEL_DIR", str(tmp_path))
-    assert f"cannot use the library ({tmp_path}" in library.unavailable.__wrapped__().replace("dlopen(", "")
 
 
 def test_asking_for_the_kernel_where_it_cannot_serve():

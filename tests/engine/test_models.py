@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from models import MODELS, SHAPE, in_units, padded
 from problems import cast, stack
-from references import opening, piqp_solve
+from references import piqp_solve, without_opening
 
 import jaxqp
 from jaxqp import Status
@@ -95,21 +95,11 @@ def test_both_engines_take_the_same_steps(rng, dtype):
     for model in MODELS:
         batch = odd_units(rng, known(model)[0])[0]
         expected = run(program("jax"), batch, dtype)[1]
-        with opening(0):
+        with without_opening():
             found = run(program("kernel", "no opening"), batch, dtype)[1]
         np.testing.assert_array_equal(found.status, expected.status)
         same.append(found.iterations == expected.iterations)
     assert np.mean(same) >= 0.95
-
-
-@pytest.mark.slow
-def test_both_engines_open_alike():
-    with opening(16):
-        runs = [
-            [run(program(engine, "opening"), known(model)[0], np.float64)[1].iterations for model in MODELS]
-            for engine in ("kernel", "jax")
-        ]
-    assert np.mean(np.equal(*runs)) >= 0.95
 
 
 @pytest.mark.slow

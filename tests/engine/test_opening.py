@@ -1,11 +1,11 @@
-"""The polish turns that open a solve of a strictly convex problem."""
+"""The guesses of the active set that open a solve of a strictly convex problem."""
 
 import jax
 import numpy as np
 import pytest
 import scipy.linalg
 from problems import smooth, stack
-from references import assert_close, opening, piqp_solve
+from references import assert_close, piqp_solve
 
 import jaxqp
 
@@ -41,32 +41,9 @@ def test_the_opening_finds_the_row_that_gives_way(rng):
     assert solution.success.all() and solution.iterations.mean() < 7
 
 
-@pytest.mark.slow
-def test_both_engines_let_the_same_row_give_way(rng):
-    batch = [filter_with_a_conflict(rng) for _ in range(40)]
-    with opening(16):
-        found, expected = (solve_all(batch, engine) for engine in ("kernel", "jax"))
-    assert np.mean(found.iterations == expected.iterations) >= 0.95
-    assert_close(found.x, expected.x, 1e-8)
-
-
-@pytest.mark.parametrize("n", [9, 17])
+@pytest.mark.parametrize("n", [9, pytest.param(17, marks=pytest.mark.slow)])
 def test_a_batch_holds_the_same_limits_as_its_samples_do_alone(rng, n):
-    """Lanes keep their few worst violations in order, and search for more than that, as a single problem does."""
     batch = [data | {"c": 5 * data["c"]} for data in (smooth(rng, n, 2, n) for _ in range(40))]
     alone = [jaxqp.solve(**data, engine="kernel").iterations for data in batch]
     assert np.ptp(alone) > 2
     np.testing.assert_array_equal(solve_all(batch, "kernel").iterations, alone)
-
-
-@pytest.mark.parametrize("engine", ["kernel", pytest.param("jax", marks=pytest.mark.slow)])
-def test_equalities_out_of_reach_end_the_opening_at_its_first_face(rng, engine):
-    batch = [smooth(rng, 12, 2, 0) for _ in range(16)]
-    batch = [data | {"b": data["b"] + 100} for data in batch]
-    steps = {}
-    for tries in (0, 16):
-        with opening(tries):
-            solution = solve_all(batch, engine)
-        assert np.all(solution.status == jaxqp.Status.LEAST_SQUARES)
-        steps[tries] = solution.iterations
-    np.testing.assert_array_equal(steps[16], steps[0] + 1)

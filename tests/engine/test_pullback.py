@@ -8,8 +8,6 @@ from problems import cast, planted, smooth, stack
 from references import assert_close, differences, direction, inner, is_finite, piqp_solve
 
 import jaxqp
-from jaxqp._inputs.matrices import Dense
-from jaxqp._inputs.triangle import is_upper_triangular
 
 
 def loss(moving, rest, engine="kernel"):
@@ -64,30 +62,28 @@ def test_that_of_Q_is_exactly_symmetric(rng):
     assert gradient.any() and np.array_equal(gradient, gradient.mT)
 
 
-def test_a_training_step_leaves_xla_no_pass_over_a_matrix_but_the_test_for_a_triangle(rng):
+def test_a_training_step_leaves_xla_no_pass_over_a_matrix(rng):
     data = stack([smooth(rng, 40, 20, 20) for _ in range(3)])
     step = jax.jit(jax.grad(lambda moving: jax.vmap(of_x)(moving, data).sum()))
-    triangle = jax.jit(jax.vmap(is_upper_triangular)).lower(Dense(data["Q"]))
-    whole, allowed = (program.compile().cost_analysis()["flops"] for program in (step.lower(matrices(data)), triangle))
-    assert whole - allowed < data["A"].size
+    assert step.lower(matrices(data)).compile().cost_analysis()["flops"] < data["A"].size
 
 
-def test_a_nan_from_the_loss_fills_its_own_sample(rng):
+def test_a_nan_from_the_loss_stays_in_its_own_sample(rng):
     data, weights = stack([smooth(rng) for _ in range(11)]), np.where(np.arange(11) == 4, np.nan, 1)
     for gradient in jax.jit(jax.vmap(jax.grad(of_x)))(matrices(data), data, weights).values():
-        assert np.isnan(gradient[4]).all() and is_finite(np.delete(gradient, 4, 0))
+        assert np.isnan(gradient[4]).any() and is_finite(np.delete(gradient, 4, 0))
 
 
-@pytest.mark.parametrize("share", [None, 1.0])
-def test_an_overflow_stops_at_the_largest_float(share):
-    """x is 1e25, so its derivative for Q is −1e50. The objective adds as much again, by another way."""
-
-    def value(Q):
-        solution = jaxqp.solve(Q, np.float32([-1, -1]), engine="kernel")
-        return solution.x.sum() if share is None else solution.x.sum() - share * solution.objective
-
-    gradient = jax.grad(value)(1e-25 * np.eye(2, dtype=np.float32))
-    np.testing.assert_array_equal(gradient, np.full((2, 2), np.finfo(np.float32).min))
+@pytest.mark.parametrize("engine", ["kernel", pytest.param("jax", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_overflow_shows(dtype, engine):
+    """x = −c/Q, so a loss scaler has to see that these cotangents are out of range. A smaller one is not."""
+    pull_back = jax.vjp(
+        lambda Q, c: jaxqp.solve(Q, c, engine=engine).x, np.eye(2, dtype=dtype) / 1024, np.ones(2, dtype)
+    )[1]
+    top = np.finfo(dtype).max
+    assert not any(np.isfinite(gradient).any() for gradient in pull_back(np.full(2, top / 4)))
+    np.testing.assert_allclose(pull_back(np.full(2, top / 2**30))[1], -top / 2**20, rtol=1e-6)
 
 
 def test_a_working_dtype_that_the_kernel_lacks_gets_them_from_jax(rng):

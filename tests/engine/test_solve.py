@@ -168,20 +168,6 @@ def test_unbounded_problems(rng):
         assert jaxqp.solve(**data | {"ub": np.full(6, 1e6)}).success
 
 
-@pytest.mark.parametrize(("far", "bounded"), [(1e20, True), (1e300, False), (np.inf, False)])
-def test_only_a_box_that_is_known_to_be_finite_spares_the_test_for_a_ray(far, bounded):
-    """1e300 is infinite in float32."""
-    ub = np.array([1.0, far])
-
-    def size(solve, *args):
-        return len(jax.jit(solve).lower(np.float32([1, -1]), *args).as_text().splitlines())
-
-    with jax.enable_x64(False):
-        known = size(lambda c: jaxqp.solve(0.0, c, lb=-1, ub=ub, engine="jax").x)
-        unknown = size(lambda c, ub: jaxqp.solve(0.0, c, lb=-1, ub=ub, engine="jax").x, np.ones(2))
-    assert (known < unknown - 50) == bounded
-
-
 def test_convexity_has_a_margin_for_rounding(rng):
     data, root = smooth(rng), rng.normal(size=(6, 2)).astype(np.float32)
     assert jaxqp.solve(**data | {"Q": (root @ root.T).astype(float)}).status == Status.SOLVED

@@ -13,10 +13,10 @@ from references import assert_close, piqp_solve
 
 import jaxqp
 from jaxqp import Reason, Status
-from jaxqp._engine.jax.linear import krylov
-from jaxqp._engine.jax.linear.system import System
 from jaxqp._inputs.matrices import Dense, Rows
 from jaxqp._inputs.operator import Implicit
+from jaxqp._method.linear import krylov
+from jaxqp._method.linear.system import System
 
 
 def coordinates(M):

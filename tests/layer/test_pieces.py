@@ -7,7 +7,7 @@ from problems import smooth, stack
 from references import assert_close, piqp_solve
 
 import jaxqp
-from jaxqp._engine.binding import pieces
+from jaxqp._binding import pieces
 
 
 @pytest.fixture

@@ -5,16 +5,16 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "jaxqp"
 LAYERS = [
-    {"_status", "_certificate", "_plan", "_sharding", "_warning"},
+    {"_status", "_certificate", "_plan", "_sharding", "_target", "_compiler"},
     {"_vectors"},
-    {"_solution", "_control", "_batch"},
+    {"_solution", "_control", "_batch", "_binding"},
     {"_inputs"},
-    {"_engine", "_linear"},
-    {"_derivative"},
-    {"_paper"},
-    {"_layer", "_history", "_parameters"},
-    {"_bounded"},
+    {"_method", "_linear"},
+    {"_derivative", "_paper"},
+    {"_layer", "_parameters"},
+    {"_bounded", "_history"},
     {"_api"},
+    {"_diagnosis"},
     {"__init__"},
     {"cvxpy", "torch"},
 ]

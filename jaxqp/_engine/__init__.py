@@ -1,1 +1,0 @@
-"""The two engines, and the choice between them."""

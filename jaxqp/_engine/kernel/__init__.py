@@ -1,1 +1,0 @@
-"""The compiled CPU kernel: its source, its loader and the order of its operands."""
