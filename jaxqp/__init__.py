@@ -1,5 +1,7 @@
 """A differentiable convex QP layer for JAX that always answers and shows its accuracy."""
 
+from jax.export import register_namedtuple_serialization as _serialisable
+
 from jaxqp._api import history, solve, solve_box, solve_least_squares, solve_standard
 from jaxqp._certificate import Certificate
 from jaxqp._history import History
@@ -30,3 +32,6 @@ __all__ = [
     "solve_least_squares",
     "solve_standard",
 ]
+
+for _kind in (Solution, Certificate, History):
+    _serialisable(_kind, serialized_name=f"jaxqp.{_kind.__name__}")
