@@ -44,6 +44,6 @@ def record(arguments: Arguments, tol: Array | None, *, settings: Settings, lengt
     # Each iteration has a τ or a step, and only the first K of Algorithm 1 are not recorded.
     index = jnp.arange(length, dtype=jnp.int32)
     count = jnp.max(jnp.where((log.step != 0) | (log.tau != 0), index + 1, 0))
-    *others, step = (column[jnp.minimum(index, count - 1)] for column in log)
+    *others, step = (column[jnp.minimum(index, count - 1)] for column in log[:-1])
     history = History(*others, jnp.where(index < count, step, 0), count)  # type: ignore[call-arg]
     return choose((count > 0) & (result.iterations > 0), history, jax.tree.map(jnp.zeros_like, history))

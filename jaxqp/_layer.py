@@ -18,6 +18,7 @@ from jaxqp._inputs.masks import with_masks
 from jaxqp._inputs.options import Settings
 from jaxqp._inputs.validity import clean, fault
 from jaxqp._method import solve as long_step
+from jaxqp._method.linear.refinement import Tuning
 from jaxqp._method.log import Log
 from jaxqp._method.result import Result, Root
 from jaxqp._paper import solve as short_step
@@ -76,24 +77,12 @@ def run(
     def like(*shape: int, dtype: Any = dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    code, slacks = (
-        like(dtype=jnp.int32),
-        None if data.smoothing is None else like(2, n + m * (1 + (data.penalty is not None))),
-    )
-    root, side, own = Root(like(n), like(m), like(m)), like(n + m, dtype=jnp.int32), settings.method == "short_step"
-    result = Result(
-        root,
-        like(n),
-        side,
-        Certificate(*[like()] * 5),
-        code,
-        code,
-        code,
-        like(m, dtype=bool),
-        slacks,
-        like(n) if own else None,
-    )
-    log = Log(like(length, n), *[like(length)] * 5) if length else None
+    slacks = None if data.smoothing is None else like(2, n + m * (1 + (data.penalty is not None)))
+    root, side, code = Root(like(n), like(m), like(m)), like(n + m, dtype=jnp.int32), like(dtype=jnp.int32)
+    tuning, x = jax.eval_shape(lambda: Tuning.first(dtype)), like(n) if settings.method == "short_step" else None
+    outcome = Certificate(*[like()] * 5), code, code, code
+    result = Result(root, like(n), side, *outcome, like(m, dtype=bool), tuning, slacks, x)
+    log = jax.eval_shape(lambda: Log.empty(length, n, dtype)) if length else None
     result, log = call(_solve, (result, log), given, engine.work(), engine, length)
     return result, log, engine
 

@@ -84,7 +84,7 @@ def face_of(data: Data, result: Result, root: Root, wanted: Array) -> Face:
         live |= on_v > 0
     free, live = wanted & (result.side[:n] == 0), wanted & live
     hard = live if compliance is None else live & (compliance == 0)
-    return Face(data.Q, data.C, diagonal, compliance, free, live, hard, result.dependent)
+    return Face(data.Q, data.C, diagonal, compliance, free, live, hard, result.dependent, result.tuning)
 
 
 def conditions(data: Data, result: Result, root: Root, face: Face) -> Levels:

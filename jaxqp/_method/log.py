@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxqp._method import barrier
 from jaxqp._method.problem import Problem
-from jaxqp._method.state import EXACT, Path, State, Turn
+from jaxqp._method.state import Grade, Path, State, Turn
 from jaxqp._vectors import beyond, norm, total
 
 
 class Log(NamedTuple):
-    """The columns of a `History`."""
+    """The columns of a `History`, and what else a diagnosis needs."""
 
     x: Array
     tau: Array
@@ -21,10 +21,12 @@ class Log(NamedTuple):
     dual_residual: Array
     centrality: Array
     step: Array
+    ray: Any = None
+    """That of an unbounded problem, and otherwise zero."""
 
     @staticmethod
     def empty(length: int, n: int, dtype: Any) -> "Log":
-        return Log(jnp.zeros((length, n), dtype), *[jnp.zeros(length, dtype)] * 5)
+        return Log(jnp.zeros((length, n), dtype), *[jnp.zeros(length, dtype)] * 5)._replace(ray=jnp.zeros(n, dtype))
 
     def with_entry(self, place: Array, entry: "Log") -> "Log":
         """A field that the entry lacks stays."""
@@ -63,9 +65,13 @@ def of_guess(p: Problem, log: Log | None, place: Array, side: Array, values: Arr
     return log.with_entry(place, _entry(p, x, tau, wrong[: p.n], jnp.zeros_like(tau), jnp.ones_like(tau)))
 
 
+def with_ray(p: Problem, log: Log | None, ray: Array) -> Log | None:
+    return log and log._replace(ray=ray * p.units.x)
+
+
 def finished(p: Problem, s: State) -> Log:
     """The step that ends a solve is recorded with its polish."""
-    best, place = s.best, jnp.where((s.best.grade == EXACT) & ~p.smooth, s.steps - 1, -1)
+    best, place = s.best, jnp.where((s.best.grade == Grade.EXACT) & ~p.smooth, s.steps - 1, -1)
     return s.log.with_entry(
         place, _entry(p, best.at.x, None, jnp.where(best.side[: p.n] == 0, best.at.slope, 0), None, None)
     )

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp._control import anywhere, earliest, loop, per_problem, postponed, reusing, switch, times
-from jaxqp._method import certify, grading, phases, recession, residuals
+from jaxqp._control import anywhere, choose, earliest, loop, per_problem, postponed, reusing, switch, times
+from jaxqp._method import certify, grading, log, phases, recession, residuals
 from jaxqp._method.linear import refinement
-from jaxqp._method.linear.refinement import Factored
+from jaxqp._method.linear.refinement import Factored, Tuning
 from jaxqp._method.problem import Problem
-from jaxqp._method.state import DONE, POLISH, PROBE, START, Pass, State, Turn, first_pass
+from jaxqp._method.state import Mode, Pass, State, Turn, first_pass
 from jaxqp._target import target
 
 
@@ -37,27 +37,29 @@ class Method(NamedTuple):
 
 def run(method: Method, whole: Problem, tol: Array | None, state: State) -> State:
     def is_running(s: State) -> Array:
-        return (s.mode != DONE) & (s.turns < method.turns)
+        return (s.mode != Mode.DONE) & (s.turns < method.turns)
 
     def next_mode(s: State) -> Array:
-        return earliest(jnp.where(is_running(s), s.mode, DONE))
+        return earliest(jnp.where(is_running(s), s.mode, Mode.DONE))
 
     def factor_and_turn(_: Array, s: State) -> State:
         # A problem that has to start over would hold up those that are nearly done.
-        s = s._replace(mode=jnp.where(postponed((s.mode == START) & (s.turns > 0)), DONE, s.mode))
-        mode = next_mode(s)
-        matrix = switch(mode, method.of("matrix", phases.subproblem(whole, s.phase), s))
-        system = refinement.factor(phases.subproblem(whole, s.phase), matrix, s.shift)
-        fit = (mode == POLISH) & matrix.suits_probe & system.factor.sound & (s.shift == refinement.least_shift(s.shift))
+        s = s._replace(mode=jnp.where(postponed((s.mode == Mode.START) & (s.turns > 0)), Mode.DONE, s.mode))
+        mode, p, face = next_mode(s), phases.subproblem(whole, s.phase), s.trial.side
+        matrix = switch(mode, method.of("matrix", p, s))
+        system = refinement.factor(p, matrix, s.tuning)
+        plain = ~s.trial.refining & ~jnp.any(matrix.floating) & ~p.smooth & (s.tuning.shift == s.tuning.least_shift)
+        fit = (mode == Mode.POLISH) & plain & system.factor.sound
+
+        def turn(system: Factored, s: State) -> State:
+            return _turn(method, whole, tol, s, system, next_mode(s), is_running(s))
 
         def serves(s: State) -> Array:
             """Whether only the probes of the faces that were just factored are left."""
-            same = fit & (s.mode == PROBE) & jnp.all(s.best.side == matrix.side)
+            same = fit & (s.mode == Mode.PROBE) & ~s.tuning.coarse & jnp.all(s.best.side == face)
             return anywhere(is_running(s)) & ~anywhere(is_running(s) & ~same)
 
-        return reusing(
-            system, lambda system, s: _turn(method, whole, tol, s, system, next_mode(s), is_running(s)), serves, s
-        )
+        return reusing(system, turn, serves, s)
 
     return loop(is_running, factor_and_turn, per_problem(state), method.turns if target().static else 2**31 - 1)
 
@@ -65,15 +67,10 @@ def run(method: Method, whole: Problem, tol: Array | None, state: State) -> Stat
 def _turn(
     method: Method, whole: Problem, tol: Array | None, s: State, system: Factored, mode: Array, running: Array
 ) -> State:
-    """A problem that is done, or waits for its own mode, stays as it is."""
-    own = running & (s.mode == mode)
-    # A factorisation that fails costs one turn, and the next has a larger shift.
-    shift, running = (
-        jnp.where(own, refinement.next_shift(s.shift, system.factor.sound), s.shift),
-        own & system.factor.sound,
-    )
-    s = s._replace(shift=shift, turns=s.turns + own.astype(s.turns.dtype))
-    t = Turn(whole, phases.subproblem(whole, s.phase), tol, method.steps, system, running, s)
+    """A problem that is done, or waits for its own mode, stays as it is. A factorisation that fails costs a turn."""
+    own, sound = running & (s.mode == mode), system.factor.sound
+    s = s._replace(tuning=choose(own, s.tuning.after_factor(sound), s.tuning), turns=s.turns + own.astype(jnp.int32))
+    t = Turn(whole, phases.subproblem(whole, s.phase), tol, method.steps, system, running := own & sound, s)
     work = _solve_twice(method, mode, t)
 
     s, claim = switch(mode, method.of("advance", t, work), (s, grading.no_claim(work)), running)
@@ -82,11 +79,21 @@ def _turn(
     s, judged = grading.judge(t, work, claim, running & claim.wanted)
     s = switch(mode, method.of("decide", t._replace(s=s), work, claim, judged), s, running)
 
-    moved = running & (mode != START) & (mode != PROBE)
-    unbounded = recession.is_ray(t.p, work.answer.v[: whole.n], s.scale.length, moved & ~judged.finished)
-    converged = s.converged & (work.answer.converged | ~running | (mode == PROBE))
-    s = s._replace(mode=jnp.where(unbounded, DONE, s.mode), unbounded=s.unbounded | unbounded, converged=converged)
-    return method.onward(t._replace(s=s, running=moved & (s.mode == PROBE)))
+    moved = running & (mode != Mode.START) & (mode != Mode.PROBE)
+    unbounded, ray = recession.ray(t.p, s, work, moved, judged.finished)
+    s = choose(unbounded, s._replace(mode=Mode.DONE, unbounded=unbounded, log=log.with_ray(whole, s.log, ray)), s)
+    s = s._replace(tuning=_retuned(whole, s, work, mode, running, moved))
+    return method.onward(t._replace(s=s, running=moved & (s.mode == Mode.PROBE)))
+
+
+def _retuned(whole: Problem, s: State, work: Pass, mode: Array, running: Array, moved: Array) -> Tuning:
+    goes_on = moved & ((s.mode == Mode.POLISH) | (s.mode == mode)) & ~work.answer.singular
+    tuning = choose(goes_on, s.tuning.after_solve(*work.unmet), s.tuning)
+    # The probe of a nearly convex Q is to show whether this very face needs a shift.
+    shift = jnp.where(moved & (s.mode == Mode.PROBE) & whole.nearly_convex, tuning.least_shift, tuning.shift)
+    return tuning._replace(
+        shift=shift, failed=tuning.failed | (running & (mode != Mode.PROBE) & ~work.answer.converged)
+    )
 
 
 def _solve_twice(method: Method, mode: Array, t: Turn) -> Pass:

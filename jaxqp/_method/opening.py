@@ -11,14 +11,14 @@ from jax import Array
 
 from jaxqp._control import choose, loop, repeat, when
 from jaxqp._method import convexity, faces, log
-from jaxqp._method.constants import INEXACT, OPENING_SHARE, OPENING_TRIES, PLAINLY, POLISH_TRIES
+from jaxqp._method.constants import NEGLIGIBLE, OPENING_SHARE, OPENING_TRIES, POLISH_TRIES
 from jaxqp._method.linear import layouts, refinement, tableau
 from jaxqp._method.linear.refinement import Diagonals
 from jaxqp._method.linear.tableau import FaceSolver
 from jaxqp._method.problem import Problem
 from jaxqp._method.result import VIOLATED
 from jaxqp._method.scaling import Equilibrated
-from jaxqp._method.state import POLISH, START, State, Trial
+from jaxqp._method.state import Mode, State
 from jaxqp._target import target
 from jaxqp._vectors import count, geometric_mean, join, largest, total
 
@@ -51,7 +51,7 @@ def opened(p: Problem, s: State, definite: Array | bool, table: Array | None, mo
     """The state after the opening, for a solve that was about to start."""
     if definite is False:
         return s
-    opens = definite & (s.mode == START) & ~p.smooth
+    opens = definite & (s.mode == Mode.START) & ~p.smooth
 
     def search() -> State:
         solve = _by_factors(p, s) if table is None else tableau.solver(p, table)
@@ -61,9 +61,9 @@ def opened(p: Problem, s: State, definite: Array | bool, table: Array | None, mo
         x, length = last.values[: p.n], largest(jnp.abs(last.values[: p.n] - p.origin))
         tries = jnp.where(last.settled, POLISH_TRIES, jnp.int32(1))
         return s._replace(
-            mode=jnp.where(last.settled | (last.steps >= most_steps), POLISH, START),
+            mode=jnp.where(last.settled | (last.steps >= most_steps), Mode.POLISH, Mode.START),
             scale=s.scale._replace(length=jnp.where(last.settled & (length > 0), length, s.scale.length)),
-            trial=Trial(x, last.forces[p.n :], last.side, tries, s.trial.refining),
+            trial=s.trial._replace(x=x, y=last.forces[p.n :], side=last.side, tries=tries),
             steps=last.steps,
             turns=last.steps,
             log=last.log,
@@ -77,7 +77,7 @@ def _guess(p: Problem, g: _Guess, solve: FaceSolver) -> _Guess:
     outside, active = faces.outside(p, values), jnp.abs(g.side) == 1
     # More limits are held than can be. If all of them are hard, no multiplier shows the way out.
     missed = largest(jnp.where(active, jnp.abs(values - p.limit(g.side)), 0))
-    clashing = ~(missed <= PLAINLY * largest(jnp.abs(values[: p.n] - p.origin)))
+    clashing = ~(missed <= NEGLIGIBLE * largest(jnp.abs(values[: p.n] - p.origin)))
     after, stuck = faces.corrected(p, g.side, outside, forces), clashing | ~sound
     if p.penalty is not None:
         after = _one_yields(p, g.side, after, forces, clashing)
@@ -93,14 +93,14 @@ def _by_factors(p: Problem, s: State) -> FaceSolver:
     def solve(side: Array) -> tuple[Array, Array, Array]:
         (D, E), (x, y) = faces.diagonals(p, side), faces.put_on(p, side, p.origin, jnp.zeros_like(p.softness))
         stiffness = geometric_mean(p.diagonal + D, 1)
-        system = refinement.factor(p, Diagonals.plain(D, E, stiffness, jnp.zeros(p.n, bool), s), s.shift)
+        system = refinement.factor(p, Diagonals(D, E, stiffness, jnp.zeros(p.n, bool)), s.tuning)
 
         def sides(x: Array, y: Array) -> tuple[Array, Array]:
             return -(p.hessian(x) + (p.c + p.C.rmv(y))), p.C.mv(x) - p.softness * y
 
         force, position = sides(x, y)
         f, g = system.kkt.parts(system.kkt.masked(force, p.limit(side)[p.n :] - position))
-        dx, dy, converged = system.factor.solve(f, g, INEXACT * PLAINLY * largest(jnp.abs(f)))
+        dx, dy, converged = system.factor.solve(f, g, NEGLIGIBLE**2 * largest(jnp.abs(f)))
         force, position = sides(x + dx, y + dy)
         return join(x + dx, position), join(force, y + dy), system.factor.sound & converged
 
@@ -131,7 +131,7 @@ def _rationed(p: Problem, side: Array, after: Array, outside: Array, wanted: Arr
 
     def raised(_: Array, carry: Any) -> Any:
         going, level, number, mass = carry
-        level = jnp.where(going, (1 - PLAINLY) * mass / number, level)
+        level = jnp.where(going, (1 - NEGLIGIBLE) * mass / number, level)
         fewer, mass = above(level)
         return going & (fewer > quota) & (fewer < number), level, fewer, mass
 

@@ -15,60 +15,28 @@ from jax import Array
 from jaxqp._certificate import Certificate
 from jaxqp._control import choose
 from jaxqp._method import barrier, residuals
-from jaxqp._method.constants import (
-    CLOSE_ROWS_POWER,
-    COLUMN_POWER,
-    EVEN,
-    FAR,
-    FARKAS_REACH,
-    FLOOR_FALL,
-    NEGLIGIBLE,
-    NOISE,
-    TIGHT_POWER,
-)
+from jaxqp._method.constants import COMPUTED, NEGLIGIBLE, NOISE, PRIMAL_POWER, REACH, TIGHT_POWER, ULPS
 from jaxqp._method.problem import Problem
-from jaxqp._method.state import (
-    ABSENT,
-    DIRECT,
-    FAILING,
-    LEAST,
-    SHIFTED,
-    Candidate,
-    Evaluation,
-    Path,
-    Phase,
-    Point,
-    State,
-    Turn,
-)
-from jaxqp._vectors import beyond, denoise, join, largest, least_positive, norm_bound, ratio, total
+from jaxqp._method.state import Candidate, Evaluation, Grade, Path, Phase, Point, Stage, State, Turn
+from jaxqp._vectors import beyond, denoise, geometric_mean, join, largest, norm_bound, ratio, total
 
 
 def first_phase(whole: Problem) -> Phase:
-    """Small rows would drown in the rounding of large ones, so at first they get more weight than is theirs.
-
-    The weight of a row that ends up holding does not matter, and `_after_least` corrects that of the others.
-    """
-    sizes, none = jnp.where(whole.hard, whole.units.rows, 0), jnp.zeros_like(whole.softness)
-    most, least = largest(sizes), least_positive(sizes)
-    floor = jnp.maximum(most / EVEN, jnp.minimum(least, most))
+    unit, none = geometric_mean(jnp.where(whole.hard, whole.units.rows, 0), 0), jnp.zeros_like(whole.softness)
     force = jnp.zeros_like(whole.low)
-    return Phase(jnp.int32(DIRECT), whole.low, whole.high, whole.softness, none, floor, none, force, 0 * floor)
+    return Phase(jnp.int32(Stage.DIRECT), whole.low, whole.high, whole.softness, none, unit, none, force, 0 * unit)
 
 
 def _least_phase(whole: Problem, phase: Phase) -> Phase:
-    """A round of LEAST with the floor of `phase`. Only the hard rows have limits in it."""
+    """Only the hard rows have limits in it, and their softness gives them the weights that the user wrote."""
     kept = join(jnp.ones(whole.n, bool), whole.hard)
-    return phase._replace(
-        name=jnp.int32(LEAST),
-        low=jnp.where(kept, whole.low, -jnp.inf),
-        high=jnp.where(kept, whole.high, jnp.inf),
-        softness=jnp.clip(phase.floor / whole.units.rows, whole.eps, 1) ** 2,
-    )
+    low, high = jnp.where(kept, phase.low, -jnp.inf), jnp.where(kept, phase.high, jnp.inf)
+    softness = jnp.clip(phase.unit / whole.units.rows, whole.eps, 1 / whole.eps) ** 2
+    return phase._replace(name=jnp.int32(Stage.LEAST), low=low, high=high, softness=softness)
 
 
 def subproblem(whole: Problem, phase: Phase) -> Problem:
-    least = phase.name == LEAST
+    least = phase.name == Stage.LEAST
     return whole._replace(
         curvature=jnp.where(least, 0, whole.curvature),
         diagonal=jnp.where(least, 0, whole.diagonal),
@@ -83,85 +51,85 @@ def subproblem(whole: Problem, phase: Phase) -> Problem:
 
 
 def shows_conflict(p: Problem, at: Evaluation, length: Array) -> Array:
-    """Farkas's test: along y, the rows miss their limits by more than any move of x could make up."""
-    y = at.y
-    misses = jnp.where(y == 0, 0, y * (at.position - jnp.where(y > 0, p.upper, p.lower)))
-    escapes = jnp.abs(at.Cy) * jnp.minimum(p.downhill(at.x, at.Cy), FARKAS_REACH * length)
-    hard, others = (largest(jnp.where(rows, jnp.abs(y), 0)) for rows in (p.hard, ~p.hard))
-    return (total(misses) > NOISE * p.input_eps * total(jnp.abs(y) * at.row_terms) + total(escapes)) & (
-        hard > FAR * others
-    )
+    """Farkas's test: along y, the rows miss their limits by more than any move of x could make up.
+
+    A barrier needs room inside them too. A false alarm costs steps, and never the answer.
+    """
+    y = jnp.abs(at.y)
+    misses = jnp.where(y == 0, 0, at.y * (at.position - jnp.where(at.y > 0, p.upper, p.lower)))
+    escapes = jnp.abs(at.Cy) * jnp.minimum(p.downhill(at.x, at.Cy), REACH * length)
+    hard, others = (largest(jnp.where(rows, y, 0)) for rows in (p.hard, ~p.hard))
+    margin = jnp.where(p.smooth, -NEGLIGIBLE * length * hard, NOISE * p.input_eps * total(y * at.row_terms))
+    return (total(misses) > margin + total(escapes)) & (NEGLIGIBLE * hard > others)
 
 
 def is_due(t: Turn, answered: Array) -> Array:
     """Whether a phase that has ended needs another after it."""
     s = t.s
     if t.tol is not None:
-        answered |= s.best.certificate.excess <= NEGLIGIBLE * t.tol
-    return t.running & ((s.phase.name == LEAST) | ((s.phase.name == DIRECT) & ~answered & (s.phase.floor > 0)))
+        answered |= (s.best.grade == Grade.ROUNDED) | (s.best.certificate.excess <= NEGLIGIBLE * t.tol)
+    return t.running & (
+        (s.phase.name == Stage.LEAST) | ((s.phase.name == Stage.DIRECT) & ~answered & (s.phase.unit > 0))
+    )
 
 
 def begun(t: Turn, mode: Array) -> State:
     """The state in which the next phase begins."""
     s = t.s
-    phase = _following(t.whole, t.p, s.phase, s.best, s.path, t.tol)
-    return s._replace(mode=mode, phase=phase, best=s.best._replace(grade=ABSENT), at=residuals.forgotten(s.at))
+    phase = choose(s.phase.name == Stage.LEAST, _shifted(t), s.phase)
+    phase, best = choose(phase.unit > 0, _least_phase(t.whole, phase), phase), s.best._replace(grade=Grade.ABSENT)
+    tuning = s.tuning._replace(balance=jnp.ones_like(s.tuning.balance))
+    return s._replace(mode=mode, phase=phase, best=best, at=residuals.forgotten(s.at), tuning=tuning)
 
 
-def _following(whole: Problem, p: Problem, phase: Phase, found: Candidate, path: Path, tol: Array | None) -> Phase:
-    """If the direct way failed, find the least violation, and then the least cost with the rows moved by it."""
-    shifted, again, overrated = _after_least(whole, p, phase, found, path, tol)
-    direct = phase.name == DIRECT
-    return choose(direct | overrated, _least_phase(whole, choose(direct, phase, again)), shifted)
+def _violation(least: Problem, phase: Phase, found: Candidate) -> tuple[Array, Array, Array]:
+    """The violation at LEAST's answer, the rows whose force is beyond doubt, and those left for a second LEAST.
+
+    The rounding of a heavy row's force can push a light row far off, as in `test_a_close_row_beside_a_repeated_one`.
+    Such a row is taken to hold. Once the heavy rows have moved, no force is left to hide whether it can.
+    """
+    at, eps, sizes, forces = found.at, least.eps, least.C.absolute(), jnp.abs(found.at.y)
+    u = beyond(at.position + least.softness * at.y, least.lower, least.upper)
+    u = denoise(u, ULPS * eps * sizes.mv(jnp.abs(at.x)))
+    passed_on = sizes.mv(jnp.where((least.lb < at.x) & (at.x < least.ub), at.slope_terms, 0))
+    strong, first = forces > eps**0.5 * passed_on, ~jnp.any(phase.u != 0) & (found.grade == Grade.EXACT)
+    deferred = first & ~strong & (jnp.abs(u) > eps**0.5 * largest(jnp.abs(u)) + NOISE * eps * at.row_terms)
+    return jnp.where(deferred | first & (forces <= NOISE * eps * passed_on), 0, u), strong, deferred
 
 
-def _after_least(
-    whole: Problem, least: Problem, phase: Phase, found: Candidate, path: Path, tol: Array | None
-) -> tuple[Phase, Phase, Array]:
-    """SHIFTED, which pins what the least violation holds, the floor for another round of LEAST, and whether that is
-    needed. It is if a row that had too much weight is violated."""
-    at, omega, noise, sizes = found.at, least.softness, NOISE * whole.input_eps, whole.C.absolute()
-    Cx, live, inside = at.position + omega * at.y, at.y != 0, (least.lb < at.x) & (at.x < least.ub)
-    violation = beyond(Cx, least.lower, least.upper)
-    # A violation is ω times a multiplier, which takes up the rounding in the slopes of the row's free variables.
-    passed_on = jnp.where(live, omega * sizes.mv(jnp.where(inside, at.slope_terms, 0)), 0)
-    u = denoise(violation, noise * (at.row_terms + passed_on))
-    doubt = jnp.where(found.grade < FAILING, 0, jnp.sqrt(2 * found.certificate.gap / whole.units.cost))
-    squares, miss, terms = total(u * u / omega), total(at.y * violation), total(jnp.abs(at.y) * at.row_terms)
-    known, greatest = jnp.any(phase.u != 0), largest(jnp.abs(omega * at.y))
-    moved_terms = largest(jnp.where(u != 0, at.row_terms, 0))
-    # A conflict that an earlier round has shown is there under any weights.
-    conflicting = (squares > (2 * doubt) ** 2) & ((miss > noise * terms) | known)
+def _shifted(t: Turn) -> Phase:
+    """The limits that LEAST's answer meets, closed wherever it shows that all points which meet them touch them."""
+    whole, least, phase, found, tol, n = t.whole, t.p, t.s.phase, t.s.best, t.tol, t.p.n
+    at, noise, (u, strong, deferred) = found.at, NOISE * least.input_eps, _violation(least, phase, found)
+    # LEAST's cost is half the square of the weighted violation, so twice its gap bounds the square of the error.
+    error = jnp.where(found.grade < Grade.FAILING, 0, jnp.sqrt(2 * found.certificate.gap / whole.units.cost))
+    conflict = total(at.y * u) > noise * total(jnp.abs(at.y) * at.row_terms)
+    conflict |= jnp.any(jnp.abs(u) > COMPUTED * noise * at.row_terms)
+    conflict &= total(u * u / least.softness) > (2 * error) ** 2
     if tol is not None:
-        conflicting &= largest(jnp.abs(u) * whole.units.rows) > NEGLIGIBLE * tol
-    u = jnp.where(conflicting, u, 0)
-    # What is only the input's rounding is no conflict, but the rows move by it too, so that SHIFTED can meet them.
-    moving = conflicting | ((doubt == 0) & (tol is None))
-    moved = jnp.where(moving, denoise(violation, NOISE * whole.eps * (at.row_terms + passed_on)), 0)
+        conflict &= largest(jnp.abs(u) * whole.units.rows) > NEGLIGIBLE * tol
+    # What is only the input's rounding is no conflict, but the rows move by it too, so that they can be met.
+    moved = join(0 * at.x, jnp.where(conflict | ((error == 0) & (tol is None)), u, 0))
+    u = jnp.where(conflict, denoise(u, noise * at.row_terms), 0)
 
-    # Pinning only spares SHIFTED limits without an interior, so it is left out wherever close rows could mislead.
-    uncertain = at.row_terms + whole.input_eps**CLOSE_ROWS_POWER * passed_on
-    pull = denoise(at.slope, noise / 4 * (at.slope_terms + sizes.rmv(jnp.where(live, uncertain / omega, 0))))
-    pull = jnp.where(conflicting & (least.downhill(at.x, pull) == 0), pull, 0)
-    pinned = join(pull != 0, (jnp.abs(u) > noise * uncertain) | ((moved != 0) & whole.equal[whole.n :]))
-    reached, moved = join(at.x, Cx), join(0 * pull, moved)
-    low, high = (
-        jnp.where(pinned | (moved < 0), reached, whole.low),
-        jnp.where(pinned | (moved > 0), reached, whole.high),
-    )
+    # By Farkas's lemma, a variable that y pulls against its bound cannot leave it. An iterate shows that by its slack.
+    near, pull = least.eps**PRIMAL_POWER * largest(jnp.abs(at.x)), denoise(at.slope, noise * at.slope_terms)
+    touching = conflict & (jnp.minimum(at.x - least.lb, least.ub - at.x) <= near)
+    pull = jnp.where(touching & (least.downhill(at.x, pull) <= near), pull, 0)
+    pinned = join((pull != 0) | touching & (found.grade != Grade.EXACT), strong & (u != 0)) | (moved != 0) & least.equal
+    reached, kept = join(at.x, at.position + least.softness * at.y), join(jnp.ones(n, bool), whole.hard)
+    low = jnp.where(pinned | (moved < 0), reached, jnp.where(kept, least.low, whole.low))
+    high = jnp.where(pinned | (moved > 0), reached, jnp.where(kept, least.high, whole.high))
     if whole.smoothing is not None:
-        low, high = _without_interior(least, path, whole.smooth, low, high)
-    # A moved limit may be only rounding, which passes on to the rows that have no limit but zero to judge by.
-    affected = (u != 0) | (whole.lower == 0) | (whole.upper == 0)
-    shift_terms = jnp.where(affected & conflicting, moved_terms, 0)
-    force, doubt = jnp.where(conflicting, join(-pull, at.y), 0), jnp.where(conflicting, doubt * phase.floor, 0)
-    shifted = Phase(jnp.int32(SHIFTED), low, high, whole.softness, shift_terms, phase.floor, u, force, doubt)
+        low, high = _without_interior(least, t.s.path, whole.smooth, low, high)
 
-    slight = whole.input_eps**COLUMN_POWER * greatest + NOISE * whole.eps ** (1 + CLOSE_ROWS_POWER) * passed_on
-    overrated = jnp.where((jnp.abs(u) > slight) & (whole.units.rows < phase.floor), whole.units.rows, 0)
-    heaviest, lightest = largest(overrated), least_positive(overrated)
-    again = phase._replace(floor=jnp.maximum(heaviest / FLOOR_FALL, lightest), u=u)
-    return shifted, again, heaviest > 0
+    # A moved limit may be only rounding, which passes on to the rows that have no limit but zero to judge by.
+    affected, terms = (u != 0) | (whole.lower == 0) | (whole.upper == 0), largest(jnp.where(u != 0, at.row_terms, 0))
+    shift_terms = jnp.maximum(phase.shift_terms, jnp.where(affected, terms, 0))
+    force = lifted(whole, phase, at._replace(slope=jnp.where(least.equal[:n], at.slope, pull)))
+    force, error = choose(conflict, (force, phase.u_error + error * phase.unit), (phase.force, phase.u_error))
+    unit = largest(jnp.where(deferred, whole.units.rows, 0))
+    return Phase(jnp.int32(Stage.SHIFTED), low, high, whole.softness, shift_terms, unit, phase.u + u, force, error)
 
 
 def _without_interior(least: Problem, path: Path, smooth: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -175,14 +143,12 @@ def _without_interior(least: Problem, path: Path, smooth: Array, low: Array, hig
     return jnp.where(tight[1], high, low), jnp.where(tight[0] & ~tight[1], low, high)
 
 
-def with_doubt(whole: Problem, phase: Phase, best: Candidate) -> Certificate:
-    """SHIFTED's certificate, as one for the problem itself."""
-    y, doubt, old = jnp.abs(best.at.y) / whole.units.rows, phase.doubt, best.certificate
-    size, gap = (
-        largest(jnp.abs(phase.u) * whole.units.rows),
-        jnp.where(doubt == 0, 0, doubt * (norm_bound(y) * whole.units.cost)),
-    )
-    return old._replace(gap=old.gap + gap, excess=old.excess + jnp.minimum(doubt, ratio(doubt * doubt, size)))
+def widened(whole: Problem, phase: Phase, best: Candidate) -> Certificate:
+    """SHIFTED's certificate, with what an error in the least violation adds to it."""
+    y, error, old = jnp.abs(best.at.y) / whole.units.rows, phase.u_error, best.certificate
+    gap = jnp.where(error == 0, 0, error * (norm_bound(y) * whole.units.cost))
+    excess = jnp.minimum(error, ratio(error * error, largest(jnp.abs(phase.u) * whole.units.rows)))
+    return old._replace(gap=old.gap + gap, excess=old.excess + excess)
 
 
 def lifted(whole: Problem, phase: Phase, at: Point) -> Array:

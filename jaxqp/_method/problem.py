@@ -41,6 +41,8 @@ class Problem(NamedTuple):
     """The rows without entries."""
     shift_terms: Array | float = 0.0
     """The size of the terms that went into limits that were moved."""
+    nearly_convex: Array | bool = False
+    """Whether Q is indefinite by more than the input's rounding."""
 
     @property
     def n(self) -> int:

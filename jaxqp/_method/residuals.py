@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxqp._control import refreshed
 from jaxqp._method import barrier
-from jaxqp._method.constants import NOISE, VANISHING
+from jaxqp._method.constants import NOISE, ULPS
 from jaxqp._method.problem import Problem
 from jaxqp._method.state import Evaluation, Iterate
-from jaxqp._vectors import beyond, denoise, largest, ratio, total
+from jaxqp._vectors import beyond, denoise, join, largest, ratio, total
 
 
 class Residuals(NamedTuple):
@@ -46,18 +46,18 @@ def evaluate(p: Problem, x: Array, y: Array, length: Array) -> Evaluation:
     Qx, curved = (p.curvature * part for part in p.Q.with_terms(x))
     (Cx, across), (Cy, along) = p.C.with_terms(x), p.C.with_terms(y, transpose=True)
     position, slope_terms, free = Cx - p.softness * y, curved + jnp.abs(p.c) + along, (p.lb < x) & (x < p.ub)
-    soft_force = jnp.where(p.softness > 0, jnp.minimum(p.softness, 1) * jnp.abs(y), 0)
-    force = jnp.maximum(largest(jnp.where(free, slope_terms, 0)), largest(soft_force))
-    extent = jnp.maximum(largest(jnp.where(free, jnp.abs(x), 0)), p.eps**0.5 * largest(across))
-    # Where the least cost is zero no force is left, and only the size of x tells rounding from a slope.
-    floor = VANISHING * jnp.maximum(force, p.eps**0.5 * p.stiffness * extent)
-    slope_terms += jnp.where(p.c == 0, floor, 0)
+    row_terms = across + p.softness * jnp.abs(y) + jnp.abs(position) + p.shift_terms + jnp.where(p.empty, length, 0)
 
+    soft_force = jnp.where(p.softness > 0, jnp.minimum(p.softness, 1) * jnp.abs(y), 0)
+    force = jnp.maximum(largest(jnp.where(free, slope_terms, 0)), largest(soft_force)) / ULPS
+    extent = jnp.maximum(largest(jnp.where(free, jnp.abs(x), 0)), p.eps**0.5 * largest(across + p.shift_terms)) / ULPS
+    # Where the least cost is zero no force is left, and only the size of x tells rounding from a slope.
+    force = jnp.maximum(force, p.eps**0.5 * p.stiffness * extent)
     limit = jnp.where(position - p.lower < p.upper - position, p.lower, p.upper)
-    row_terms = across + p.softness * jnp.abs(y) + jnp.abs(position) + p.shift_terms
-    row_terms += jnp.where(p.empty, length, jnp.where(limit == 0, VANISHING * extent, 0))
+    for_slopes, for_rows = jnp.where(p.c == 0, force, 0), jnp.where(limit == 0, extent, 0)
+    terms, borrowed = (slope_terms + for_slopes, row_terms + for_rows), join(for_slopes, for_rows)
     # A multiplier often cancels a large part of c exactly, so those two are added first.
-    return Evaluation(x, y, Qx, Cy, Qx + (p.c + Cy), position, slope_terms, row_terms, curved, across, floor)
+    return Evaluation(x, y, Qx, Cy, Qx + (p.c + Cy), position, *terms, curved, across, (force, extent), borrowed)
 
 
 def on_face(p: Problem, at: Evaluation) -> Residuals:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxqp._certificate import Certificate
+from jaxqp._method.linear.refinement import Tuning
 
 LOWER, UPPER = -1, 1
 """The sides of a variable that is held, or of a row that is active. Zero is neither."""
@@ -35,6 +36,8 @@ class Result(NamedTuple):
     reason: Array
     dependent: Array
     """The active hard rows that depend on others."""
+    tuning: Tuning
+    """The regularisation with which the probe solved that face."""
     slacks: Array | None
     """With smoothing, the `Point.s` of the barriers, more exact than x shows it. It is zero where there is none."""
     x: Array | None = None

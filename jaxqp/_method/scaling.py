@@ -12,10 +12,15 @@ from jax import Array
 from jaxqp._control import loop
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.matrices import Matrix, Rows
-from jaxqp._method.constants import RANGE_POWER, SETTLED, SWEEPS
+from jaxqp._method.constants import SWEEPS
 from jaxqp._method.linear import backends
 from jaxqp._method.problem import Problem, Units
 from jaxqp._vectors import clamp, geometric_mean, join, largest, least_positive, power_of_two, ratio, total
+
+_SETTLED = 1.5
+"""The sweeps end once no scale changes by more than this factor, since only powers of two are kept."""
+_RANGE_POWER = 0.25
+"""Scales stay within this power of the largest float, so that their products do not overflow."""
 
 
 class Equilibrated(NamedTuple):
@@ -30,8 +35,6 @@ class Equilibrated(NamedTuple):
     empty: Array
     steepest: Array
     """The largest entry of `diagonal`."""
-    unscaled: Array
-    """The same without the columns' scales."""
 
 
 def equilibrate(Q: Matrix, C: Rows) -> Equilibrated:
@@ -39,19 +42,19 @@ def equilibrate(Q: Matrix, C: Rows) -> Equilibrated:
     Q, C = backends.working_forms(Q, C)
     diagonal = jnp.abs(Q.diagonal())
     columns = _column_scales(diagonal, C)
-    steepest, unscaled = largest(diagonal * columns * columns), largest(diagonal)
+    steepest = largest(diagonal * columns * columns)
     Q_unit = power_of_two(steepest)
     rough = power_of_two(C.absolute().mv(columns))
     norms = rough * jnp.sqrt(C.scaled(1 / rough, columns).squared().mv(jnp.ones_like(columns)))
     rows = power_of_two(2**0.5 * jnp.where(norms > 0, norms, largest(norms)))
     Q, diagonal = Q.scaled(columns / Q_unit, columns), diagonal * (columns / Q_unit) * columns
     C = C.scaled(1 / rows, columns)
-    return Equilibrated(Q, Q_unit, diagonal, C, rows, columns, norms == 0, steepest / Q_unit, unscaled / Q_unit)
+    return Equilibrated(Q, Q_unit, diagonal, C, rows, columns, norms == 0, steepest / Q_unit)
 
 
 def _column_scales(diagonal: Array, C: Rows) -> Array:
     """Make the mean non-zero entry of each row and column 1, in turn. √diagonal weighs as much as a column."""
-    limit, ones = float(jnp.finfo(diagonal.dtype).max) ** RANGE_POWER, jnp.ones_like(diagonal)
+    limit, ones = float(jnp.finfo(diagonal.dtype).max) ** _RANGE_POWER, jnp.ones_like(diagonal)
     root = jnp.sqrt(diagonal)
     root = root / geometric_mean(root, default=1)
     known = C.with_entries_known(diagonal.dtype)
@@ -69,7 +72,7 @@ def _column_scales(diagonal: Array, C: Rows) -> Array:
         by_rows, by_cost = total(of_rows * shared), total(root * shared)
         size = of_rows + root * jnp.where(by_cost > 0, by_rows / by_cost, 1)
         scales = jnp.where(going, jnp.where(size > 0, jnp.clip(sources / size, 1 / limit, limit), 1), before)
-        return jnp.any((scales > SETTLED * before) | (before > SETTLED * scales)), scales
+        return jnp.any((scales > _SETTLED * before) | (before > _SETTLED * scales)), scales
 
     return power_of_two(2**0.5 * loop(lambda carry: carry[0], sweep, (jnp.array(True), ones), SWEEPS, static=True)[1])
 
@@ -81,8 +84,12 @@ def normalise(data: Data, scaled: Equilibrated, input_eps: float) -> Problem:
     most = jnp.maximum(largest(jnp.abs(c)), steepest)
     least = jnp.minimum(least_positive(jnp.abs(c)), least_positive(steepest))
     lowest = jnp.minimum(jnp.min(jnp.where(data.lb == data.ub, jnp.inf, jnp.abs(c))), most)
-    in_range = jnp.maximum(most / (info.eps * info.max), lowest / (info.eps * float(info.max) ** RANGE_POWER))
+    in_range = jnp.maximum(most / (info.eps * info.max), lowest / (info.eps * float(info.max) ** _RANGE_POWER))
     cost = power_of_two(jnp.maximum(jnp.clip(1, jnp.minimum(least, most), most), in_range))
+    lower, upper = data.lower, data.upper
+    if data.smoothing is not None:  # A row of zeros that is at its limit leaves no room for a barrier.
+        idle = scaled.empty & (lower < upper)
+        lower, upper = jnp.where(idle & (lower == 0), -jnp.inf, lower), jnp.where(idle & (upper == 0), jnp.inf, upper)
     return Problem(
         Q=scaled.Q,
         curvature=Q_unit / cost,
@@ -90,8 +97,8 @@ def normalise(data: Data, scaled: Equilibrated, input_eps: float) -> Problem:
         stiffness=geometric_mean(diagonal, 0) * (Q_unit / cost),
         c=c / cost,
         C=scaled.C,
-        low=join(data.lb, data.lower) / sizes,
-        high=join(data.ub, data.upper) / sizes,
+        low=join(data.lb, lower) / sizes,
+        high=join(data.ub, upper) / sizes,
         softness=jnp.zeros_like(rows) if data.softness is None else data.softness / rows * cost / rows,
         # A row that costs nothing still needs an interior for its multiplier.
         penalty=None if data.penalty is None else jnp.maximum(data.penalty / cost * rows, info.eps**2),

@@ -19,14 +19,18 @@ from jax import Array
 
 from jaxqp._control import choose, loop, repeat, when
 from jaxqp._inputs.matrices import Matrix, Rows
-from jaxqp._method.constants import DIRECTIONS, FACE_PASSES, RETRIES, ULPS
+from jaxqp._method.constants import DIRECTIONS, ULPS
 from jaxqp._method.linear import refinement
-from jaxqp._method.linear.refinement import Diagonals, Factored
+from jaxqp._method.linear.refinement import Diagonals, Factored, Tuning
 from jaxqp._method.scaling import Equilibrated, equilibrate
 from jaxqp._vectors import count, geometric_mean, is_finite, join, largest
 
 _LEAST, _BEST, _DONE = np.arange(3, dtype=np.int32)
 """The turns of a solve. The transpose takes the first two in the other order."""
+_PASSES = 3
+"""A solve starts from its true residual this often. Close rows that are also repeated need the third."""
+_RETRIES = 6
+"""A factorisation may fail this often, which raises the shift beyond the margin of convexity."""
 
 
 class Face(NamedTuple):
@@ -43,6 +47,7 @@ class Face(NamedTuple):
     """The live rows that have no compliance."""
     dependent: Array
     """It counts only in the hard rows."""
+    tuning: Tuning
 
     def with_zeros(self) -> "Face":
         diagonal, compliance = (0 if part is None else part for part in (self.diagonal, self.compliance))
@@ -58,9 +63,7 @@ class Levels(NamedTuple):
 
 class _State(NamedTuple):
     stage: Array
-    shift: Array
-    failed: Array
-    """Whether conjugate gradients have."""
+    tuning: Tuning
     found: Levels
 
 
@@ -87,22 +90,19 @@ def solve_on_face(face: Face, rhs: Levels, *, transpose: bool, input_eps: float)
 
     def turn(_: Array, s: _State) -> _State:
         found, least = s.found, s.stage == _LEAST
-        system, inward, outward = _level(scaled, face, least, s, input_eps)
+        system, inward, outward = _level(scaled, face, least, s.tuning, input_eps)
         coupled = jnp.where(rows & (least == transpose), jnp.where(least, found.best, found.least), 0)
-        v, converged = _solve_level(
-            system, (jnp.where(least, rhs.least, rhs.best) + coupled) * inward, s.stage != _DONE
-        )
+        b = (jnp.where(least, rhs.least, rhs.best) + coupled) * inward
+        v, converged = _solve_level(system, b, s.stage != _DONE)
         stage = jnp.where(both & ~least, _LEAST, _DONE) if transpose else s.stage + 1
-        after = s._replace(
-            stage=stage, found=choose(least, found._replace(least=v * outward), found._replace(best=v * outward))
-        )
-        failing = jnp.array(False) if scaled.C.analysis is None else ~converged & ~s.failed
-        again = s._replace(shift=refinement.next_shift(s.shift, system.factor.sound), failed=s.failed | failing)
-        return choose(system.factor.sound & ~failing, after, again)
+        found = choose(least, found._replace(least=v * outward), found._replace(best=v * outward))
+        failing = jnp.array(False) if scaled.C.analysis is None else ~converged & ~s.tuning.failed
+        again = s.tuning.after_factor(system.factor.sound)._replace(failed=s.tuning.failed | failing)
+        return choose(system.factor.sound & ~failing, _State(stage, s.tuning, found), s._replace(tuning=again))
 
     zero, stage = jnp.zeros_like(rhs.best), jnp.where(both & (not transpose), _LEAST, _BEST)
-    first = _State(stage, refinement.least_shift(zero), jnp.array(False), Levels(zero, zero))
-    found = repeat(lambda s: s.stage != _DONE, turn, first, _DONE + RETRIES).found
+    first = _State(stage, face.tuning._replace(shift=face.tuning.least_shift), Levels(zero, zero))
+    found = repeat(lambda s: s.stage != _DONE, turn, first, _DONE + _RETRIES).found
     least = jnp.where(join(jnp.zeros_like(face.free), alone), -rhs.least, found.least)
     best = jnp.where(~rows & _stays(face, scaled.diagonal, rhs, transpose=transpose), 0, found.best)
     spoilt = jnp.any(kept & ~(is_finite(rhs.least) & is_finite(rhs.best)))
@@ -123,7 +123,7 @@ def _lightest(scaled: Equilibrated, face: Face) -> Array:
 
 
 def _level(
-    scaled: Equilibrated, face: Face, least: Array, s: _State, input_eps: float
+    scaled: Equilibrated, face: Face, least: Array, tuning: Tuning, input_eps: float
 ) -> tuple[Factored, Array, Array]:
     """A level's matrix in scaled units, and the factors that take a right side there and the answer back."""
     lightest = _lightest(scaled, face)
@@ -136,8 +136,9 @@ def _level(
     # The first level is sized by its lightest dependent row, since a heavy one would hide a pair of close rows.
     stiffness = jnp.where(least, 1, geometric_mean(diagonal + D, 0))
     stiffness = when(stiffness == 0, lambda: geometric_mean(1 / E, 1), stiffness)
-    diagonals = Diagonals(D, E, stiffness, jnp.zeros_like(face.free), jnp.ones_like(s.shift), s.failed, D, s.failed)
-    system = refinement.factor(_Matrices(scaled.Q, curvature, diagonal, scaled.C, input_eps), diagonals, s.shift)
+    tuning = tuning._replace(balance=jnp.where(least, 1, tuning.balance), coarse=tuning.coarse & ~least)
+    matrices = _Matrices(scaled.Q, curvature, diagonal, scaled.C, input_eps)
+    system = refinement.factor(matrices, Diagonals(D, E, stiffness, jnp.zeros_like(face.free)), tuning)
     both_ways = join(columns / lightest, lightest / rows)
     inward, outward = join(columns / Q_unit, 1 / rows), join(columns, Q_unit / rows)
     return system, *choose(least, (both_ways, both_ways), (inward, outward))
@@ -160,7 +161,6 @@ def _solve_level(system: Factored, b: Array, wanted: Array) -> tuple[Array, Arra
         going &= jnp.any(answer.v != 0) | answer.singular
         return going, v + change, b - jnp.where(answer.singular, answer.left, 0), converged & answer.converged
 
-    _, v, _, converged = loop(
-        lambda last: last[0], one, (wanted, jnp.zeros_like(b), b, jnp.array(True)), FACE_PASSES, True
-    )
+    first = wanted, jnp.zeros_like(b), b, jnp.array(True)
+    _, v, _, converged = loop(lambda last: last[0], one, first, _PASSES, True)
     return jnp.where(jnp.all(is_finite(kkt.masked(*kkt.parts(b)) * system.per_unit)), v, jnp.nan), converged

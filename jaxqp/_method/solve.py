@@ -12,30 +12,12 @@ from jaxqp._inputs.data import Data
 from jaxqp._inputs.guess import Guess
 from jaxqp._method import barrier, certify, convexity, log, loop, opening, phases, residuals
 from jaxqp._method.constants import NOISE, POLISH_TRIES, SPARE_TURNS
-from jaxqp._method.linear.refinement import least_shift
+from jaxqp._method.linear.refinement import Tuning
 from jaxqp._method.modes import newton, polish, probe, start
 from jaxqp._method.problem import Problem
 from jaxqp._method.result import LOWER, UPPER, Result, Root
 from jaxqp._method.scaling import equilibrate, normalise
-from jaxqp._method.state import (
-    ABSENT,
-    DONE,
-    EXACT,
-    LEAST,
-    NEWTON,
-    PASSING,
-    POLISH,
-    PROBE,
-    START,
-    Candidate,
-    Evaluation,
-    Iterate,
-    Point,
-    Scale,
-    State,
-    Trial,
-    Turn,
-)
+from jaxqp._method.state import Candidate, Evaluation, Grade, Iterate, Mode, Point, Scale, Stage, State, Trial, Turn
 from jaxqp._status import Reason, Status
 from jaxqp._target import target
 from jaxqp._vectors import clamp, is_finite, join, norm
@@ -48,68 +30,62 @@ def solve(
     scaled = equilibrate(data.Q, data.C)
     p = normalise(data, scaled, input_eps)
     definite, table = opening.prepared(scaled, p, soft=data.softness is not None)
-    convex = convexity.is_convex(scaled, unless=definite)
+    convex, nearly = convexity.is_convex(scaled, input_eps, unless=definite)
+    p = p._replace(nearly_convex=nearly)
     state = first_state(p, guess, (fault == 0) & convex)._replace(log=record)
     state = opening.opened(p, state, definite, table, steps)
     # A static loop takes all of its turns. They also start and polish.
     turns = steps + steps // 2 + SPARE_TURNS if target().static else 3 * steps + 4 * SPARE_TURNS
-    method = loop.Method({START: start, NEWTON: newton, POLISH: polish, PROBE: probe}, steps, turns, _onward)
+    method = loop.Method(
+        {Mode.START: start, Mode.NEWTON: newton, Mode.POLISH: polish, Mode.PROBE: probe}, steps, turns, _onward
+    )
     state = loop.run(method, p, tol, state)
     return result(data, p, tol, state, fault, convex, steps), record and log.finished(p, state)
 
 
 def _onward(t: Turn) -> State:
-    due = len(t.p.softness) > 0 and phases.is_due(t, t.s.best.grade <= PASSING) & (t.s.steps < t.most_steps)
-    return when(due, lambda: phases.begun(t, START), t.s, costly=True)
+    due = len(t.p.softness) > 0 and phases.is_due(t, t.s.best.grade <= Grade.PASSING) & (t.s.steps < t.most_steps)
+    return when(due, lambda: phases.begun(t, Mode.START), t.s, costly=True)
 
 
 def first_state(p: Problem, guess: Guess | None, wanted: Array) -> State:
-    x, y, one, no, none = (
-        p.origin,
-        jnp.zeros_like(p.softness),
-        jnp.ones_like(p.curvature),
-        jnp.array(False),
-        jnp.int32(0),
-    )
+    x, y, one = p.origin, jnp.zeros_like(p.softness), jnp.ones_like(p.curvature)
+    no, none = jnp.array(False), jnp.int32(0)
     both, guess = jnp.ones_like(barrier.limits(p)), _scaled(guess, p)
-    scale, path = Scale(one, one, y), start.first_path(Iterate(x, y, both, jnp.zeros_like(both)), one, one)
-    mode, side = START, join(jnp.where(p.equal[: p.n], LOWER, 0 * one), jnp.where(p.equal[p.n :], UPPER, y))
+    scale, path = Scale(one, one), start.first_path(Iterate(x, y, both, jnp.zeros_like(both)), one, one)
+    mode, side = Mode.START, join(jnp.where(p.equal[: p.n], LOWER, 0 * one), jnp.where(p.equal[p.n :], UPPER, y))
     if guess is not None:
         scale, path = choose(guess.usable, start.warm(p, *guess[:3]), (scale, path))
-        mode = jnp.where(guess.usable, jnp.where(p.smooth, NEWTON, POLISH), START)
+        mode = jnp.where(guess.usable, jnp.where(p.smooth, Mode.NEWTON, Mode.POLISH), Mode.START)
         (x, y), side = choose(guess.usable, guess[:2], (x, y)), barrier.side_of(p, path.active, path.iterate.s)
     certificate = Certificate(one * jnp.inf, one * jnp.inf, one * jnp.inf, 0 * one, 0 * one)
-    at = Point(x, y, *map(jnp.zeros_like, (x, y, x, y)))
+    at, slacks = Point(x, y, *map(jnp.zeros_like, (x, y, x, y))), None if p.smoothing is None else both
     return State(
-        mode=jnp.where(wanted, mode, DONE),
+        mode=jnp.where(wanted, mode, Mode.DONE),
         phase=phases.first_phase(p),
         scale=scale,
         path=path,
-        trial=Trial(x, y, side, jnp.int32(POLISH_TRIES), no),
-        best=Candidate(
-            at, side, None if p.smoothing is None else both, certificate, jnp.asarray(ABSENT), one * jnp.inf
-        ),
-        at=residuals.forgotten(blank(Evaluation(x, y, x, x, x, y, x, y, x, y, one))),
-        shift=least_shift(one),
+        trial=Trial(x, y, side, jnp.int32(POLISH_TRIES), no, one),
+        best=Candidate(at, side, slacks, certificate, jnp.asarray(Grade.ABSENT), one * jnp.inf),
+        at=residuals.forgotten(blank(Evaluation(x, y, x, x, x, y, x, y, x, y, (one, one), side))),
+        tuning=Tuning.first(x.dtype),
         steps=none,
         turns=none,
         warm=no if guess is None else guess.usable,
         unbounded=no,
         regular=no,
         dependent=jnp.zeros_like(p.empty),
-        converged=~no,
         log=None,
     )
 
 
 def result(data: Data, p: Problem, tol: Array | None, state: State, fault: Array, convex: Array, steps: int) -> Result:
     certificate, status = _outcome(p, tol, state)
+    convex &= ~convexity.is_saddle(p, state)
     status = jnp.where(fault == 0, jnp.where(convex, status, Status.NOT_CONVEX.value), Status.INVALID_INPUT.value)
-    (root, z_box, side, slacks), reason = (
-        _point(data, p, state),
-        jnp.where(fault == 0, _reason(state, status, steps), fault),
-    )
-    return Result(root, z_box, side, certificate, status, state.steps, reason, state.dependent, slacks)
+    root, z_box, side, slacks = _point(data, p, state)
+    reason = jnp.where(fault == 0, _reason(state, status, steps), fault)
+    return Result(root, z_box, side, certificate, status, state.steps, reason, state.dependent, state.tuning, slacks)
 
 
 def _scaled(guess: Guess | None, p: Problem) -> Guess | None:
@@ -121,10 +97,10 @@ def _scaled(guess: Guess | None, p: Problem) -> Guess | None:
 
 def _outcome(p: Problem, tol: Array | None, state: State) -> tuple[Certificate, Array]:
     best, phase = state.best, state.phase
-    certificate, judged = phases.with_doubt(p, phase, best), (phase.name != LEAST) & (best.grade != ABSENT)
-    success = judged & (best.grade <= PASSING) & (certify.score_of(certificate) <= 1)
+    certificate, judged = phases.widened(p, phase, best), (phase.name != Stage.LEAST) & (best.grade != Grade.ABSENT)
+    success = judged & (best.grade <= Grade.PASSING) & (certify.score_of(certificate) <= 1)
     if tol is None:
-        success, conflicting = success & (phase.doubt == 0), jnp.any(phase.u != 0)
+        success, conflicting = success & (phase.u_error == 0), jnp.any(phase.u != 0)
     else:
         conflicting = norm(phase.u * p.units.rows) - certificate.excess > tol
         certificate = certificate._replace(gap_tol=tol, excess_tol=tol)
@@ -135,10 +111,10 @@ def _outcome(p: Problem, tol: Array | None, state: State) -> tuple[Certificate, 
 
 
 def _reason(state: State, status: Array, steps: int) -> Array:
-    limited = (state.steps >= steps) | (state.mode != DONE)
+    limited = (state.steps >= steps) | (state.mode != Mode.DONE)
     failure: Any = jnp.where(limited, Reason.ITERATIONS.value, jnp.int32(Reason.PRECISION))
-    failure = jnp.where(state.converged, failure, Reason.INNER_SOLVES.value)
-    doubtful = (status < Status.INACCURATE.value) & ~((state.best.grade == EXACT) & state.regular)
+    failure = jnp.where(state.tuning.failed, Reason.INNER_SOLVES.value, failure)
+    doubtful = (status < Status.INACCURATE.value) & ~((state.best.grade == Grade.EXACT) & state.regular)
     return jnp.where(status == Status.INACCURATE.value, failure, jnp.where(doubtful, Reason.DERIVATIVE.value, 0))
 
 
@@ -148,12 +124,14 @@ def _point(data: Data, p: Problem, state: State) -> tuple[Root, Array, Array, Ar
     multipliers, closed = phases.lifted(p, phase, best.at), phase.low == phase.high
     z_box, y = multipliers[:n], multipliers[n:]
     # A slope that is only rounding makes no multiplier, which would count in the gap with its bound's distance.
-    real = p.smooth | ((best.grade != EXACT) & (jnp.abs(z_box) > NOISE * p.eps * best.at.slope_terms))
+    real = p.smooth | ((best.grade != Grade.EXACT) & (jnp.abs(z_box) > NOISE * p.eps * best.at.slope_terms))
     pressing = jnp.where(real, p.downhill(best.at.x, -z_box) < jnp.inf, z_box * best.side[:n] > 0)
     z_box = jnp.where(closed[:n] | pressing, z_box, 0)
 
     # Where the last phase had equal limits, the user's limit that holds. Of two equal ones, that which is pressed on.
-    at_upper = jnp.where(p.equal, join(z_box, jnp.where(phase.u != 0, phase.u, y)) > 0, phase.high >= p.high)
+    at_upper = jnp.where(
+        p.equal, join(z_box, jnp.where(phase.u != 0, phase.u, y)) > 0, p.high - phase.high < phase.low - p.low
+    )
     side = jnp.where(closed & (jnp.abs(best.side) == 1), jnp.where(at_upper, UPPER, LOWER), best.side.astype(jnp.int32))
     x = jnp.where(best.at.x == p.lb, data.lb, jnp.where(best.at.x == p.ub, data.ub, best.at.x * units.x))
     cap = jnp.inf if data.penalty is None else data.penalty

@@ -8,16 +8,26 @@ from jax import Array
 
 from jaxqp._certificate import Certificate
 from jaxqp._control import blank
-from jaxqp._method.linear.refinement import Answer, Factored
+from jaxqp._method.linear.refinement import Answer, Factored, Tuning
 from jaxqp._method.problem import Problem
 
 _CODES: Any = np.arange(5, dtype=np.int32)
-START, NEWTON, POLISH, PROBE, DONE = _CODES
-"""The modes of a turn."""
-DIRECT, LEAST, SHIFTED = _CODES[:3]
-"""The phases of a solve."""
-EXACT, PASSING, FAILING, ABSENT = _CODES[:4]
-"""The grades of a candidate, from the best."""
+
+
+class Mode:
+    START, NEWTON, POLISH, PROBE, DONE = _CODES
+
+
+class Stage:
+    """The phases of a solve, as in `phases.py`."""
+
+    DIRECT, LEAST, SHIFTED = _CODES[:3]
+
+
+class Grade:
+    """From the best. A ROUNDED point holds to rounding, and still misses the user's tol."""
+
+    EXACT, PASSING, ROUNDED, FAILING, ABSENT = _CODES
 
 
 class Evaluation(NamedTuple):
@@ -38,8 +48,10 @@ class Evaluation(NamedTuple):
     """|Q||x|."""
     across: Array
     """|C||x|."""
-    floor: Array
-    """The part of `slope_terms` that a variable without a cost borrows from the others."""
+    floors: tuple[Array, Array]
+    """The sizes of the free variables' slopes and values. A linear solve spreads their rounding over all equations."""
+    borrowed: Array
+    """What the terms above include of those. An equation without a right side may have nothing else to go by."""
 
 
 class Point(NamedTuple):
@@ -68,7 +80,6 @@ class Scale(NamedTuple):
     length: Array
     """That of a move of x."""
     slope: Array
-    y: Array
 
 
 class Path(NamedTuple):
@@ -79,6 +90,8 @@ class Path(NamedTuple):
     """The mean of s·z."""
     length: Array
     """The farthest that x has been from the origin."""
+    usual: Array
+    """A moving geometric mean of s/z."""
     active: Array
     """The slacks that are heading for zero."""
     age: Array
@@ -99,6 +112,8 @@ class Trial(NamedTuple):
     """The turns that this polish has left."""
     refining: Array
     """Whether it has found its point, and only solves once more with less regularisation."""
+    balance: Array
+    """The one to go back to, if it fails."""
 
 
 class Candidate(NamedTuple):
@@ -122,14 +137,14 @@ class Phase(NamedTuple):
     high: Array
     softness: Array
     shift_terms: Array
-    floor: Array
-    """A row whose unit is below this counts in LEAST as if it were that large."""
+    unit: Array
+    """That of the rows which have a softness of 1 in LEAST. It is zero once no LEAST is left to solve."""
     u: Array
-    """The least violation. Between two rounds of LEAST, it is that of the earlier one."""
+    """The least violation."""
     force: Array
     """LEAST's multipliers, of the variables that it pins and then of the rows."""
-    doubt: Array
-    """A bound on the error in u, in the user's units. It is zero if LEAST found an exact answer."""
+    u_error: Array
+    """A bound on the error in u, in the user's units. It is zero if LEAST holds to rounding."""
 
 
 class State(NamedTuple):
@@ -141,8 +156,7 @@ class State(NamedTuple):
     best: Candidate
     at: Evaluation
     """The last one, which the next turn may need again."""
-    shift: Array
-    """The share by which the next factorisation raises its diagonal."""
+    tuning: Tuning
     steps: Array
     turns: Array
     warm: Array
@@ -152,8 +166,6 @@ class State(NamedTuple):
     """Whether the probe found that the best point has a derivative, to rounding."""
     dependent: Array
     """The hard rows that it found to depend on others."""
-    converged: Array
-    """False once an iterative back end has given up."""
     log: Any
     """A `Log` of the steps, or None."""
 
@@ -238,7 +250,7 @@ class Claim(NamedTuple):
 
 def first_pass(s: State, x: Array, y: Array) -> Pass:
     """The first solve reads only the point. The rest has only to have the right types."""
-    both, number, flag, iterate, zero = s.best.side, s.shift, s.warm, s.path.iterate, jnp.zeros_like(s.shift)
+    both, number, flag, iterate, zero = s.best.side, s.path.tau, s.warm, s.path.iterate, jnp.zeros_like(s.path.tau)
     rest = Request(both, both, s.steps), Answer(both, both, both, flag, flag, flag), Unmet(number, number)
     direction = Direction(blank(iterate), (zero, zero), zero, zero)
     return Pass._make([x, y, s.at, *blank((*rest, Aim(iterate.s, iterate.s, iterate.s[0]))), direction])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqp._control import choose, times
-from jaxqp._method.constants import SHIFT_GROWTH
+from jaxqp._method.constants import RESCALE
 from jaxqp._paper.box import Box
 from jaxqp._vectors import is_finite, largest, total
 
@@ -59,7 +59,7 @@ def newton_step(box: Box, z: Z, r: tuple[Array, Array, Array, Array], shift: Arr
         choose(sound, after, z),
         jnp.where(sound, length, 0),
         jnp.asarray(converged),
-        jnp.where(factored, shift, jnp.minimum(SHIFT_GROWTH * shift, 2.0**48)),
+        jnp.where(factored, shift, jnp.minimum(RESCALE * shift, 2.0**48)),
     )
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxqp._inputs.matrices import Dense, Diagonal, Matrix, Rows
 from jaxqp._inputs.sparse import Sparse
-from jaxqp._method.constants import FEW_ROWS, KRYLOV_COMPLIANCE, ROW_POWER
+from jaxqp._method.constants import FEW_ROWS
 from jaxqp._method.linear import banded, dense, direct, krylov, layouts, schur
 from jaxqp._method.linear.system import Factor, System
 from jaxqp._target import target
@@ -21,8 +21,9 @@ def working_forms(Q: Matrix, C: Rows) -> tuple[Matrix, Rows]:
     return Q, direct.analysed(Q, C) if any(isinstance(M, Sparse) for M in (Q, C.A, C.G)) else C
 
 
-def hessian_alone(Q: Matrix, none: Rows) -> tuple[Matrix, Rows]:
+def hessian_alone(Q: Matrix) -> tuple[Matrix, Rows]:
     """A Q from `working_forms`, without the rows. It may have a small factor even if the whole system has not."""
+    none = Rows(*[Dense(Q.diagonal()[None][:0])] * 2)
     if not isinstance(Q, Sparse):
         return Q, none
     return (Q, direct.analysed(Q, none)) if target().kernel else layouts.working_forms(Q, none)
@@ -42,7 +43,7 @@ def eliminates_x(Q: Matrix, C: Rows) -> bool:
 
 def least_compliance(Q: Matrix, C: Rows, eps: float, failed: Array) -> Any:
     """The ω that a hard row gets in a Newton matrix of size 1: about √eps, or what conjugate gradients cope with."""
-    fine, coarse = eps**ROW_POWER, max(eps**ROW_POWER, KRYLOV_COMPLIANCE)
+    fine, coarse = eps**0.5, max(eps**0.5, krylov.COMPLIANCE)
     if C.analysis is not None:
         return jnp.where(direct.is_chosen(C, failed), fine, coarse)
     factored = has_entries(Q, C) or layouts.is_banded(Q, C) or all(block.shape[0] <= FEW_ROWS for block in C.blocks())

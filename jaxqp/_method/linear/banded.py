@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxqp._inputs.matrices import Dense, Diagonal, Matrix, Rows, matmul
-from jaxqp._method.constants import LOW_TILE
 from jaxqp._method.linear import cholesky, tridiagonal
+from jaxqp._method.linear.small import SHORT_SUM
 from jaxqp._method.linear.system import Factor, Step, System
 from jaxqp._method.linear.tiled import Blocks, Tiled
 from jaxqp._vectors import join, take
@@ -83,7 +83,7 @@ def _gram(M: Matrix, blocks: Blocks) -> Band:
 
 def _outer_sums(left: Array, right: Array) -> Array:
     """leftᵀ right, for each tile."""
-    if left.shape[1] > LOW_TILE:
+    if left.shape[1] > SHORT_SUM:
         return matmul(left.mT, right)
     return functools.reduce(jnp.add, (left[:, k, :, None] * right[:, k, None] for k in range(left.shape[1])))
 

@@ -11,10 +11,13 @@ from jaxqp._compiler import sparse
 from jaxqp._control import blank, when
 from jaxqp._inputs.matrices import Dense, Diagonal, Matrix, Rows
 from jaxqp._inputs.sparse import Sparse
-from jaxqp._method.constants import QUICK_FACTOR, ULPS
+from jaxqp._method.constants import ULPS
 from jaxqp._method.linear import krylov
 from jaxqp._method.linear.system import Factor, Step, System
 from jaxqp._vectors import join
+
+_QUICK_FACTOR = 1.5e9
+"""Conjugate gradients are tried before a factor with more multiplications than this."""
 
 
 def _listed(Q: Matrix, C: Rows) -> list[tuple[Array, Array, Array]]:
@@ -35,7 +38,7 @@ def analysed(Q: Matrix, C: Rows) -> Rows:
 def is_chosen(C: Rows, failed: Any) -> Any:
     """A factor is formed if it is quick, or once conjugate gradients have failed, unless it is too large."""
     pattern = C.analysis
-    return sum(C.shape) ** 3 / 6 <= QUICK_FACTOR or (pattern.work >= 0) & (failed | (pattern.work <= QUICK_FACTOR))
+    return sum(C.shape) ** 3 / 6 <= _QUICK_FACTOR or (pattern.work >= 0) & (failed | (pattern.work <= _QUICK_FACTOR))
 
 
 def ldl(system: System, shift: Array | float) -> tuple[sparse.Factor, Array]:

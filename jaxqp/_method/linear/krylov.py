@@ -5,18 +5,26 @@ few rows stays in it exactly, through the Schur back end; a block of many joins 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqp._control import loop
 from jaxqp._inputs.matrices import Dense, Matrix, Rows
-from jaxqp._method.constants import FEW_ROWS, KRYLOV_FAILURE_POWER, KRYLOV_POWER, KRYLOV_STEPS, KRYLOV_STEPS_EACH
+from jaxqp._method.constants import FEW_ROWS
 from jaxqp._method.linear import schur
 from jaxqp._method.linear.system import Factor, Step, System
 from jaxqp._target import target
-from jaxqp._vectors import is_finite, join, largest, norm, power_of_two
+from jaxqp._vectors import join, largest, norm, power_of_two
+
+COMPLIANCE = 1e-4
+"""The least regularisation of many rows, since the steps grow as its inverse root."""
+_POWER = 0.6
+"""A residual is reduced to this power of eps at most, beyond which its recurrence is no longer true. A run has failed
+if the true one is neither within what was allowed nor reduced to eps^¼."""
+_STEPS, _STEPS_EACH = 2000, 20
+"""The most steps in a run, which is enough for a condition number near 1e5, and the most for each variable."""
 
 Product = Callable[[Array], Array]
 
@@ -28,6 +36,7 @@ class _Search(NamedTuple):
     size: Array
     """The last residual's product with its preconditioned self."""
     going: Array
+    definite: Array
 
 
 def factor(system: System, shift: Array | float) -> Factor:
@@ -66,8 +75,8 @@ def factor(system: System, shift: Array | float) -> Factor:
         r = unit * (h * first - upper_left(first))
         size = power_of_two(largest(jnp.abs(r) + jnp.abs(inverse_unit * first)))
         r, allowed = r / size, jnp.where(free, unit * allowed / size, jnp.inf)
-        v = _conjugate_gradients(product, precondition, r, jnp.maximum(allowed, eps**KRYLOV_POWER))
-        left, slack = r - product(v), eps**KRYLOV_FAILURE_POWER
+        v, _ = conjugate_gradients(product, precondition, r, jnp.maximum(allowed, eps**_POWER))
+        left, slack = r - product(v), eps**0.25
         close = norm(precondition(left)) <= slack * (norm(r) + norm(inverse_unit * first) / size + slack * norm(v))
         correction = unit * v * size
         dx = first + correction
@@ -79,8 +88,9 @@ def factor(system: System, shift: Array | float) -> Factor:
     return Factor(solve, sound)
 
 
-def _conjugate_gradients(product: Product, precondition: Product, b: Array, allowed: Array) -> Array:
-    """Solve until no equation misses by more than it is `allowed` to."""
+def conjugate_gradients(product: Product, precondition: Product, b: Array, allowed: Any) -> tuple[Array, Array]:
+    """Solve until no equation misses by more than it is `allowed` to. The second result is false if the matrix
+    has shown itself not to be positive definite."""
 
     def is_open(residual: Array) -> Array:
         return largest(jnp.abs(residual) - allowed) > 0
@@ -91,11 +101,19 @@ def _conjugate_gradients(product: Product, precondition: Product, b: Array, allo
         direction = jnp.where(s.going, z + size / s.size * s.direction, 0)
         image = product(direction)
         length = size / jnp.sum(direction * image)
-        going = s.going & is_finite(length)
+        going = s.going & (length > 0) & (length < jnp.inf)
         length = jnp.where(going, length, 0)
         residual = s.residual - length * image
-        return _Search(s.v + length * direction, residual, direction, size, going & is_open(residual))
+        return _Search(
+            s.v + length * direction,
+            residual,
+            direction,
+            size,
+            going & is_open(residual),
+            s.definite & (going | ~s.going),
+        )
 
-    first = _Search(jnp.zeros_like(b), b, jnp.zeros_like(b), jnp.ones((), b.dtype), is_open(b))
-    most = min(KRYLOV_STEPS_EACH * (len(b) + 5), KRYLOV_STEPS)
-    return loop(lambda s: s.going, step, first, most, static=False).v
+    first = _Search(jnp.zeros_like(b), b, jnp.zeros_like(b), jnp.ones((), b.dtype), is_open(b), jnp.array(True))
+    most = min(_STEPS_EACH * (len(b) + 5), _STEPS)
+    last = loop(lambda s: s.going, step, first, most, static=False)
+    return last.v, last.definite

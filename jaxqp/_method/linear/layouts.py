@@ -9,9 +9,11 @@ from jax import lax
 from jaxqp._inputs.matrices import Dense, Matrix, Rows
 from jaxqp._inputs.operator import Implicit
 from jaxqp._inputs.sparse import Positions, Sparse
-from jaxqp._method.constants import EVEN_TILES
 from jaxqp._method.linear.ordering import Entries, in_one_block, order
 from jaxqp._method.linear.tiled import Blocks, Layout, Tiled
+
+_EVEN_TILES = 1.25
+"""One tile of rows for each block may take this much more room than the tightest tiles, since it needs no scatter."""
 
 
 class _Pattern(NamedTuple):
@@ -97,7 +99,7 @@ def _row_layout(blocks: Blocks, start: np.ndarray, end: np.ndarray, long: np.nda
     tiles[0] += not len(short)
     anchors = {0: home, -1: end[short]} if blocks.chained else {0: home}
     tallest, shift = min((int(np.bincount(anchor).max(initial=1)), shift) for shift, anchor in anchors.items())
-    if (tallest + width) * count <= EVEN_TILES * (height + width) * tiles.sum():
+    if (tallest + width) * count <= _EVEN_TILES * (height + width) * tiles.sum():
         home, offset, height, tiles = anchors[shift], shift, tallest, np.ones_like(tiles)
 
     places = np.empty(len(start), np.int64)

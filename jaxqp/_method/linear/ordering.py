@@ -8,7 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqp._method.constants import BAND_ENTRIES, BAND_WORK, FEW_ROWS, LONG_ROW_TRIALS, NARROW, SEARCHES
+from jaxqp._method.constants import FEW_ROWS
+
+_NARROW = 128
+"""Blocks up to this width are factored however much work that is, so that a longer horizon keeps its factor."""
+_BAND_WORK = 2.0**30
+"""Wider ones are factored up to this n·width², which takes about a second on a CPU and admits any n up to 1,024."""
+_BAND_ENTRIES = 2.0**26
+"""The most numbers, (n + m)·width, in a band. A solve holds about ten such arrays, each of 512 MiB at this size."""
+_SEARCHES = 4
+"""The most breadth-first searches for narrow blocks, and the most sets of long rows. More rarely find narrower ones."""
 
 
 class Entries(NamedTuple):
@@ -27,8 +36,8 @@ class Ordering(NamedTuple):
 def order(Q: Entries, C: Entries, m: int, n: int) -> Ordering | None:
     """The cheapest ordering that is found, or None if all are too wide to factor."""
     lengths, best, least = np.bincount(C.rows, minlength=m), None, np.inf
-    affordable = int((BAND_WORK / n) ** 0.5)
-    widest = min(max(NARROW, affordable), int(BAND_ENTRIES / (n + m)))
+    affordable = int((_BAND_WORK / n) ** 0.5)
+    widest = min(max(_NARROW, affordable), int(_BAND_ENTRIES / (n + m)))
     # As in the Schur back end, a matrix for the rows is worth having only while it is the smaller one.
     for longest in _cutoffs(lengths, min(max(FEW_ROWS, affordable), n // 2)):
         # A row lies within two blocks.
@@ -44,7 +53,7 @@ def order(Q: Entries, C: Entries, m: int, n: int) -> Ordering | None:
 
 def in_one_block(m: int, n: int) -> Ordering | None:
     """The variables in the user's order, or None if m sparse rows are too many to be stored in full."""
-    return Ordering(np.zeros(n, int), n, np.zeros(m, bool)) if m * n <= max(n * n, BAND_ENTRIES) else None
+    return Ordering(np.zeros(n, int), n, np.zeros(m, bool)) if m * n <= max(n * n, _BAND_ENTRIES) else None
 
 
 def _work(width: float, long: int) -> float:
@@ -55,7 +64,7 @@ def _work(width: float, long: int) -> float:
 def _cutoffs(lengths: np.ndarray, most: int) -> list[int]:
     """Lengths that at most `most` rows exceed: the least, the greatest, and those that lie below the widest gaps."""
     top = np.unique(np.sort(np.r_[1, np.maximum(lengths, 1)])[-most - 1 :])
-    gaps = np.argsort(top[:-1] / top[1:], kind="stable")[: LONG_ROW_TRIALS - 1]
+    gaps = np.argsort(top[:-1] / top[1:], kind="stable")[: _SEARCHES - 1]
     return sorted({int(top[0]), int(top[-1]), *top[gaps].tolist()})
 
 
@@ -82,7 +91,7 @@ def _levels(Q: Entries, C: Entries, m: int, n: int, widest: int) -> np.ndarray:
         return (np.cumsum(deepest + 1) - deepest - 1)[part] + depth, np.flatnonzero(depth == deepest[part])
 
     best, last = search(one_of_each(np.arange(n)))
-    for k in range(SEARCHES):
+    for k in range(_SEARCHES):
         # A search from one node has levels at most about twice as wide as the best, so this one is hopeless.
         if np.bincount(best).max() > 4 * widest:
             break

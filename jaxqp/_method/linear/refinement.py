@@ -14,46 +14,62 @@ from jax import Array, lax
 
 from jaxqp._control import blank, choose, loop, per_problem, switch, when
 from jaxqp._inputs.matrices import Matrix, Rows, matmul
-from jaxqp._method.constants import (
-    COLUMN_POWER,
-    DIRECTIONS,
-    FAR,
-    FLOATING_POWER,
-    MEMORY,
-    NULL,
-    SHIFT_DECAY,
-    SHIFT_GROWTH,
-    ULPS,
-    USUAL_ROW,
-    WEAK_ROW,
-)
+from jaxqp._method.constants import COMPUTED, DIRECTIONS, MEMORY, NEGLIGIBLE, NOISE, PRIMAL_POWER, RESCALE, ULPS
 from jaxqp._method.linear import backends
 from jaxqp._method.linear.small import contract, put
 from jaxqp._method.linear.system import Factor, System
 from jaxqp._vectors import denoise, join, largest, power_of_two, ratio, total
 
+_NULL = 2 * NOISE
+"""A direction is null if the rows map it to this many eps. The image is a difference of two that each may miss."""
+
 
 class Diagonals(NamedTuple):
-    """What sets one `Kkt` of a problem apart from another, and how to regularise it."""
+    """What sets one `Kkt` of a problem apart from another."""
 
     D: Array
     E: Array
     stiffness: Array
     """A typical curvature, which sizes the regularisation wherever a variable has less of its own."""
     floating: Array
-    share: Array
-    """It scales that of the rows."""
+    """The variables that only the rows hold. They get more regularisation, so as not to drift on the rows' rounding."""
+
+
+class Tuning(NamedTuple):
+    """What earlier factorisations and solves of a problem have shown about its regularisation."""
+
+    shift: Array
+    """The share by which a factorisation raises its diagonal, so that no rank is needed."""
+    balance: Array
+    """Above 1 it moves regularisation from the rows to the variables, and below 1 the other way."""
+    coarse: Array
+    """Whether curvature that the rounding of Q could have made counts as none."""
     failed: Array
-    """Whether conjugate gradients have failed on this problem."""
-    side: Array
-    suits_probe: Array
-    """Whether the probe of the face `side` would have this very matrix."""
+    """Whether conjugate gradients have."""
 
     @staticmethod
-    def plain(D: Array, E: Array, stiffness: Array, floating: Array, s: Any) -> "Diagonals":
-        return Diagonals(
-            D, E, stiffness, floating, jnp.ones_like(s.shift), ~s.converged, blank(s.best.side), jnp.array(False)
-        )
+    def first(dtype: Any) -> "Tuning":
+        no = jnp.array(False)
+        return Tuning(jnp.asarray(ULPS * jnp.finfo(dtype).eps, dtype), jnp.ones((), dtype), no, no)
+
+    @property
+    def least_shift(self) -> Array:
+        return Tuning.first(self.shift.dtype).shift
+
+    def after_factor(self, sound: Array) -> "Tuning":
+        """The shift falls slowly enough that few more factorisations fail."""
+        lower = jnp.maximum(self.shift / RESCALE**0.25, self.least_shift)
+        return self._replace(shift=jnp.where(sound, lower, RESCALE * self.shift))
+
+    def after_solve(self, slopes: Array, rows: Array) -> "Tuning":
+        """From the backward errors that a solve left. The side with the larger one has too much regularisation.
+
+        The product of the two sides' cannot go below eps. A long chain of dynamics needs nearly all of it on the rows.
+        """
+        eps = float(jnp.finfo(slopes.dtype).eps)
+        change = jnp.sqrt(jnp.maximum(rows, NOISE * eps) / jnp.maximum(slopes, NOISE * eps))
+        change = jnp.where(change > 0, jnp.clip(change, 1 / RESCALE, RESCALE), 1)
+        return self._replace(balance=jnp.clip(self.balance * change, eps**0.5, eps**-0.5))
 
 
 class Kkt(NamedTuple):
@@ -95,7 +111,9 @@ class Factored(NamedTuple):
     weights: Array
     """Those of the rows, in those units."""
     noise: Array
-    """The share of its size by which a null direction may miss."""
+    """The share of its size by which a null direction may miss, if the data are exact."""
+    input_eps: float
+    coarse: Array
 
 
 class Answer(NamedTuple):
@@ -123,40 +141,23 @@ class _Search(NamedTuple):
     """The earlier directions, their orthonormal images, and the parts of those that the diagonal blocks make."""
 
 
-def factor(p: Any, diagonals: Diagonals, shift: Array) -> Factored:
+def factor(p: Any, diagonals: Diagonals, tuning: Tuning) -> Factored:
     """`p` has the matrices, as a `Problem` does."""
-    D, E, stiffness, floating, share, failed, *_ = diagonals
-    Q, curvature, diagonal, C, input_eps = p.Q, p.curvature, p.diagonal, p.C, p.input_eps
+    (D, E, stiffness, floating), (shift, balance, coarse, failed) = diagonals, tuning
+    Q, curvature, diagonal, C, stiffness = p.Q, p.curvature, p.diagonal, p.C, balance * stiffness
     eps, free, live = float(jnp.finfo(D.dtype).eps), jnp.inf > D, jnp.inf > E
     columns = jnp.maximum(diagonal + jnp.where(free, D, 0), stiffness)
-    rows, usual = C.squared().mv(jnp.where(free, 1 / columns, 0)), 1 / stiffness
-    rows = jnp.where((rows > 0) & (rows < USUAL_ROW * usual), jnp.maximum(rows, WEAK_ROW * usual), usual)
-    delta = share * backends.least_compliance(Q, C, eps, failed)
+    rows = C.squared().mv(jnp.where(free, 1 / columns, 0))
+    rows, delta = jnp.maximum(rows, NEGLIGIBLE / stiffness), backends.least_compliance(Q, C, eps, failed)
     weights = 1 / jnp.maximum(E, delta * rows)
-    rho = jnp.where(floating, input_eps**FLOATING_POWER, jnp.maximum(shift, eps**COLUMN_POWER)) * stiffness
+    rho = jnp.where(floating | coarse, p.input_eps**0.5, jnp.maximum(shift, eps**PRIMAL_POWER)) * stiffness
     system = System(Q, curvature, jnp.where(free, D, 0) + rho, C, weights, free, failed)
-    rows = jnp.maximum(rows, jnp.where(live, E, 0))
-    noise = jnp.full_like(shift, input_eps)
+    rows, noise = jnp.maximum(rows, jnp.where(live, E, 0)), jnp.full_like(shift, _NULL * eps)
     if backends.eliminates_x(Q, C):
         flattest = largest(jnp.where(free, columns / (diagonal + system.diagonal), 0))
-        noise = jnp.maximum(noise, eps * jnp.minimum(flattest, delta / shift))
-    units = jnp.sqrt(join(columns, rows))
-    return Factored(
-        Kkt(Q, curvature, diagonal, C, D, E),
-        backends.factor(system, shift),
-        units,
-        1 / units,
-        weights * rows,
-        NULL * noise,
-    )
-
-
-def least_shift(like: Array) -> Array:
-    return jnp.asarray(ULPS * jnp.finfo(like.dtype).eps, like.dtype)
-
-
-def next_shift(shift: Array, sound: Array) -> Array:
-    return jnp.where(sound, jnp.maximum(shift / SHIFT_DECAY, least_shift(shift)), SHIFT_GROWTH * shift)
+        noise *= jnp.clip(flattest, 1, jnp.maximum(delta / shift, 1))
+    kkt, units = Kkt(Q, curvature, diagonal, C, D, E), jnp.sqrt(join(columns, rows))
+    return Factored(kkt, backends.factor(system, shift), units, 1 / units, weights * rows, noise, p.input_eps, coarse)
 
 
 def solve(system: Factored, b: Array, allowed: Array, most: Array) -> Answer:
@@ -225,15 +226,25 @@ def without(system: Factored, v: Array, null: Array, wanted: Array) -> Array:
 def _measure(system: Factored, v: Array, image: Array, own: Array) -> tuple[Array, Array, Array]:
     """A direction's largest entry, the square of its image's length, and whether it is null.
 
-    It is if each block maps it to rounding: the rows to the input's, and Q to the working one. The blocks are tested
-    apart, since their sum would square a small singular value of the rows.
+    It is if each block maps it to the working precision. The blocks are tested apart, since their sum would square a
+    small singular value of the rows. It also is if rounding the entries of C could have made its Rayleigh quotient.
     """
     noise, eps, across = system.noise, float(jnp.finfo(v.dtype).eps), jnp.abs(image - own)
     is_x = jnp.arange(len(v)) < len(system.kkt.D)
     dx, size = jnp.where(is_x, v, 0), largest(jnp.abs(v))
-    flat = total(dx * own) <= (ULPS * eps * total(jnp.abs(dx)) + noise**2 * size) * size
+    rounding = (ULPS * eps * total(jnp.abs(dx)) + noise**2 * size) * size
+    flat = total(dx * own) <= rounding + jnp.where(system.coarse, ULPS * system.input_eps * total(dx * dx), 0)
     # The rows' weights put the rounding of a large dx into dy, and some of that comes back in the rows.
-    leak = NULL * eps * largest(jnp.abs(dx))
+    leak = _NULL * eps * largest(jnp.abs(dx))
     slopes, rows = largest(jnp.where(is_x, across, 0)), largest(jnp.where(is_x, 0, across + jnp.abs(own)))
-    missed = jnp.maximum(slopes - largest(system.weights) * leak, rows - FAR * leak)
-    return size, total(image * image), flat & (missed <= noise * size)
+    null = flat & (jnp.maximum(slopes - largest(system.weights) * leak, rows - COMPUTED * leak) <= noise * size)
+
+    def by_entries() -> Array:
+        dx, dy = system.kkt.parts(jnp.abs(v) * system.per_unit)
+        quotient = jnp.abs(total(v * image)) + total(jnp.abs(v * own))
+        return quotient < jnp.maximum(noise, _NULL * system.input_eps) * total(dy * system.kkt.C.absolute().mv(dx))
+
+    if system.input_eps > eps or len(v) > COMPUTED:  # The rounding of a long sum grows with its length.
+        small = largest(jnp.abs(image)) <= (noise + _NULL * system.input_eps + eps * len(v)) * size
+        null = when(small & ~null, by_entries, null)
+    return size, total(image * image), null

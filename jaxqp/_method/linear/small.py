@@ -10,8 +10,10 @@ from jax.custom_batching import custom_vmap
 
 from jaxqp._control import with_batch_axes
 from jaxqp._inputs.matrices import matmul
-from jaxqp._method.constants import SHORT_SUM
 from jaxqp._target import target
+
+SHORT_SUM = 32
+"""A sum of up to this many products of rows is written out. XLA's library call would first copy them."""
 
 
 def contract(matrix: Array, vector: Array, axis: int) -> Array:

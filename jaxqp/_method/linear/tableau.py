@@ -13,11 +13,14 @@ from jax import Array
 from jaxqp._compiler import dense, lapack
 from jaxqp._control import blank, when
 from jaxqp._inputs.matrices import Dense, Matrix, Rows, matmul
-from jaxqp._method.constants import DEFINITE, ROW_POWER, TABLEAU_TURNS
+from jaxqp._method.constants import DEFINITE
 from jaxqp._method.linear import backends
 from jaxqp._method.problem import Problem
 from jaxqp._target import target
 from jaxqp._vectors import join
+
+_SAVED_FACTORS = 4
+"""An opening takes about six guesses, of which a tableau saves most of the work."""
 
 FaceSolver = Callable[[Array], tuple[Array, Array, Array]]
 """From a face to the values of x and of the rows, their multipliers, and whether there are such."""
@@ -28,7 +31,7 @@ def pays(Q: Matrix, C: Rows, equalities: int) -> bool:
     if not target().kernel or not backends.has_entries(Q, C) or backends.eliminates_x(Q, C):
         return False
     m, n = C.shape
-    return n < lapack.LARGE and (n / 3 + 3) * (n + m) ** 2 <= TABLEAU_TURNS * (
+    return n < lapack.LARGE and (n / 3 + 3) * (n + m) ** 2 <= _SAVED_FACTORS * (
         n * n * (n / 6 + m / 2) + 4 * n * (n + 2 * m)
     )
 
@@ -48,7 +51,7 @@ def formed(Q: Matrix, C: Rows, diagonal: Array) -> tuple[Array, Array]:
 def solver(p: Problem, tableau: Array) -> FaceSolver:
     size, per_curvature = len(p.low), 1 / p.curvature
     unconstrained = -matmul(p.c * per_curvature, tableau[: p.n, :size])
-    compliance = join(jnp.zeros_like(p.c), jnp.full_like(p.softness, p.eps**ROW_POWER * p.curvature / p.stiffness))
+    compliance = join(jnp.zeros_like(p.c), jnp.full_like(p.softness, p.eps**0.5 * p.curvature / p.stiffness))
 
     def solve(side: Array) -> tuple[Array, Array, Array]:
         forces, change, sound = dense.principal_solve(tableau, compliance, side != 0, unconstrained - p.limit(side))

@@ -14,11 +14,13 @@ from jax import Array, lax
 
 from jaxqp._control import per_problem
 from jaxqp._inputs.matrices import matmul
-from jaxqp._method.constants import LONGEST_CHAIN
 from jaxqp._method.linear import cholesky
 from jaxqp._method.linear.small import at, contract, put, rows_at
 from jaxqp._method.linear.tiled import times, transpose_times, window
 from jaxqp._vectors import join
+
+_LONGEST_CHAIN = 128
+"""More blocks than this are cut into pieces, which a GPU can take side by side. That more than doubles the work."""
 
 Inverse = Callable[[Array], Array]
 
@@ -31,7 +33,7 @@ def factor(diagonal: Array, above: Array | None) -> tuple[Inverse, Array]:
     if above is None:
         roots = jax.vmap(cholesky.inverse_root)(diagonal)
         return lambda f: transpose_times(roots, times(roots, f)), _is_definite(roots)
-    return (_in_one_piece if len(diagonal) <= LONGEST_CHAIN else _in_pieces)(diagonal, above)
+    return (_in_one_piece if len(diagonal) <= _LONGEST_CHAIN else _in_pieces)(diagonal, above)
 
 
 def _in_one_piece(diagonal: Array, above: Array) -> tuple[Inverse, Array]:

@@ -7,45 +7,22 @@ import numpy as np
 from jax import Array
 
 from jaxqp._control import blank, when
-from jaxqp._method import barrier, certify, grading, log, phases
-from jaxqp._method.constants import (
-    AGREED_FALL,
-    CLOSE_FALL,
-    CONSTANT_POWER,
-    FAR,
-    INEXACT,
-    LEAST_MARGIN,
-    MARGIN,
-    MOST_MARGIN,
-    NEWTON_DIRECTIONS,
-    NOISE,
-    POLISH_TRIES,
-    PROXIMAL,
-    SHORT_STEP,
-    SMOOTH_MARGIN,
-    STALLS,
-    TRUST,
-    WARM_STEPS,
-)
+from jaxqp._method import barrier, certify, constants, grading, log, phases
 from jaxqp._method.linear.refinement import Diagonals
 from jaxqp._method.problem import Problem
 from jaxqp._method.state import (
-    DIRECT,
-    LEAST,
-    NEWTON,
-    PASSING,
-    POLISH,
-    PROBE,
-    START,
     Aim,
     Claim,
     Direction,
     Evaluation,
+    Grade,
     Iterate,
+    Mode,
     Pass,
     Path,
     Request,
     Scale,
+    Stage,
     State,
     Trial,
     Turn,
@@ -54,7 +31,7 @@ from jaxqp._vectors import count, denoise, is_finite, join, largest, ratio, tota
 
 
 def matrix(p: Problem, s: State) -> Diagonals:
-    return Diagonals.plain(*diagonals(p, s.path), stiffness(p, s.scale, s.path), certify.floating(p, s.scale), s)
+    return Diagonals(*diagonals(p, s.path), stiffness(p, s.scale, s.path), certify.floating(p, s.scale))
 
 
 def first_point(t: Turn) -> tuple[Array, Array]:
@@ -63,9 +40,12 @@ def first_point(t: Turn) -> tuple[Array, Array]:
 
 def request(t: Turn, work: Pass, second: Array) -> Pass:
     p, s = t.p, t.s
-    aim = _aim(p, s.path, work.at, work.direction, second)
-    allowed = grading.rounding(p, work.at) + INEXACT * _spacing(p, s.scale, s.path) * t.system.units
-    most = jnp.where(second, NEWTON_DIRECTIONS, np.int32(1))
+    aim = _aim(p, s.scale, s.path, work.at, work.direction, second)
+    allowed = grading.rounding(p, work.at) + constants.NEGLIGIBLE * _spacing(p, s.scale, s.path) * t.system.units
+    if p.input_eps > p.eps:  # A step must not chase the input's rounding along a direction that only it holds.
+        coarse = jnp.where(certify.floating(p, s.scale), p.input_eps * work.at.slope_terms, 0)
+        allowed += join(coarse, jnp.zeros_like(p.softness))
+    most = jnp.where(second, constants.DIRECTIONS, np.int32(1))
     return work._replace(request=Request(_right_side(p, s.path, work.at, aim), allowed, most), aim=aim)
 
 
@@ -81,7 +61,7 @@ def advance(t: Turn, work: Pass) -> tuple[State, Claim]:
     # An iterate can pass only if there is smoothing or a tol. Otherwise it matters only as the best of a failure.
     wanted = p.smooth | (path.stalls > 0) | (steps >= t.most_steps) | ~is_finite(path.tau)
     if t.tol is not None:
-        wanted |= total(slacks * path.iterate.z) * p.units.cost <= FAR * t.tol
+        wanted |= total(slacks * path.iterate.z) * p.units.cost * constants.NEGLIGIBLE <= t.tol
     side = when(wanted, lambda: barrier.side_of(p, s.path.active & ~p.smooth, slacks), blank(s.best.side))
     claim = Claim(jnp.clip(x, p.lb, p.ub), jnp.clip(y, -p.cap, p.cap), wanted, side, *[jnp.array(False)] * 2)
     return s._replace(path=path, steps=steps, log=log.of_step(t, path, jnp.minimum(*work.direction.steps))), claim
@@ -89,18 +69,25 @@ def advance(t: Turn, work: Pass) -> tuple[State, Claim]:
 
 def decide(t: Turn, _: Pass, __: Claim, judged: grading.Judged) -> State:
     p, s, path, last = t.p, t.s, t.s.path, t.s.steps >= t.most_steps
-    conflict = (s.phase.name == DIRECT) & phases.shows_conflict(p, s.at, path.length)
-    failed, due = (path.stalls > STALLS) | ~is_finite(path.tau) | conflict, path.due | (judged.grade == PASSING) | last
+    conflict = (s.phase.name == Stage.DIRECT) & phases.shows_conflict(p, s.at, path.length)
+    failed, due = (
+        (path.stalls > constants.STALLS) | ~is_finite(path.tau) | conflict,
+        path.due | (judged.grade == Grade.PASSING) | last,
+    )
     if p.smoothing is not None:
         # LEAST then also has to tell which slacks can never open, and that takes all of its digits.
         deep = (path.tau <= p.eps * s.scale.length * s.scale.slope) | (path.stalls > 0)
-        due = jnp.where(t.whole.smooth, (s.phase.name == LEAST) & deep, due)
-    mode = jnp.where(judged.finished | failed, PROBE, jnp.where(due, POLISH, jnp.where(last, PROBE, NEWTON)))
-    mode = jnp.where(s.warm & ~judged.finished & ~last & (failed | (path.age >= WARM_STEPS)), START, mode)
+        due = jnp.where(t.whole.smooth, (s.phase.name == Stage.LEAST) & deep, due)
+    mode = jnp.where(
+        judged.finished | failed, Mode.PROBE, jnp.where(due, Mode.POLISH, jnp.where(last, Mode.PROBE, Mode.NEWTON))
+    )
+    mode = jnp.where(
+        s.warm & ~judged.finished & ~last & (failed | (path.age >= constants.WARM_STEPS)), Mode.START, mode
+    )
 
     def trial() -> Trial:
         side = barrier.side_of(p, path.active, path.iterate.s)
-        return Trial(*path.iterate[:2], side, jnp.int32(POLISH_TRIES), jnp.array(False))
+        return Trial(*path.iterate[:2], side, jnp.int32(constants.POLISH_TRIES), jnp.array(False), s.tuning.balance)
 
     path = path._replace(polished_at=jnp.where(due, path.tau, path.polished_at))
     return s._replace(mode=mode, path=path, trial=when(t.running & due, trial, s.trial))
@@ -108,13 +95,10 @@ def decide(t: Turn, _: Pass, __: Claim, judged: grading.Judged) -> State:
 
 def stiffness(p: Problem, scale: Scale, path: Path) -> Array:
     """The curvature that the cost, the rows' multipliers and the barrier amount to over the size of x."""
-    x, y = path.iterate[:2]
-    size, whole, own = (largest(jnp.abs(v)) for v in (x - p.origin, y, y - scale.y))
+    size, force = largest(jnp.abs(path.iterate.x - p.origin)), largest(jnp.abs(path.iterate.y))
     # The barrier keeps its distance even where x has not left the origin.
     size = jnp.maximum(size, jnp.minimum(path.tau / scale.slope, path.length))
     size = jnp.where(size > p.eps * path.length, size, path.length)
-    # The part of y that only cancels a constant in the cost does not count.
-    force = jnp.clip(own, p.eps**CONSTANT_POWER * whole, whole)
     curvature = p.stiffness + (force + path.tau / size) / size
     return jnp.where(curvature > 0, curvature, 1)
 
@@ -126,11 +110,11 @@ def _spacing(p: Problem, scale: Scale, path: Path) -> Array:
 
 def diagonals(p: Problem, path: Path) -> tuple[Array, Array]:
     on_x, on_v, on_y = _weights(p, path.iterate)
-    D = jnp.where(p.equal[: p.n], jnp.inf, on_x + PROXIMAL * _excess(p, path) / path.length / path.length)
+    D = jnp.where(p.equal[: p.n], jnp.inf, on_x + constants.PROXIMAL * _excess(p, path) / path.length / path.length)
     return D, p.softness + on_y + jnp.where(p.equal[p.n :], 0, 1 / on_v)
 
 
-def _aim(p: Problem, path: Path, at: Evaluation, predictor: Direction, second: Array) -> Aim:
+def _aim(p: Problem, scale: Scale, path: Path, at: Evaluation, predictor: Direction, second: Array) -> Aim:
     """Towards the end of the path, or with a predictor, towards the point of it that Mehrotra's rule picks."""
     (_, _, s, z), exists = path.iterate, barrier.existing(p)
     quantities = barrier.quantities_at(p, at, z)
@@ -140,7 +124,10 @@ def _aim(p: Problem, path: Path, at: Evaluation, predictor: Direction, second: A
     if p.smoothing is not None:
         # For a product far below its target this term is huge, and would aim the step at the boundary.
         second_order = jnp.minimum(second_order, jnp.where(p.smooth, jnp.maximum(end, s * z) / 2, jnp.inf))
-    target = end + predictor.reduction**3 * jnp.maximum(path.tau - end, 0)
+    # Short steps at the outset show that the start's multipliers were too small, and a larger τ lets them catch up.
+    crawling = second & (path.tau > constants.NEGLIGIBLE * scale.length * scale.slope)
+    centring = predictor.reduction**3 + jnp.where(crawling, constants.TRUST * (1 - predictor.trust) ** 2, 0)
+    target = end + centring * jnp.maximum(path.tau - end, 0)
     change = jnp.where(exists, target - s * z - second_order, 0)
     push = (change - z * off_slack) * (1 / s)
     return Aim(change, off_slack, push[1] - push[0])
@@ -167,15 +154,18 @@ def _direction(p: Problem, path: Path, aim: Aim, v: Array, predictor: Direction,
     primal, dual = (jnp.minimum(length, 1) for length in longest)
     change = primal * of_primal + dual * of_dual + primal * dual * of_both
     reduction = jnp.clip(1 + ratio(change, number * (path.tau - (0 if p.smoothing is None else p.smoothing))), 0, 1)
-    reduction, trust = jnp.where(second, predictor.reduction, reduction), jnp.minimum(TRUST * jnp.minimum(*longest), 1)
+    reduction, trust = (
+        jnp.where(second, predictor.reduction, reduction),
+        jnp.minimum(constants.TRUST * jnp.minimum(*longest), 1),
+    )
     return Direction(Iterate(dx, dy, ds, dz), _step_lengths(p, path, longest, reduction), trust, reduction)
 
 
 def _step_lengths(p: Problem, path: Path, longest: Sequence[Array], reduction: Array) -> tuple[Array, Array]:
     """They stop short of the `longest` ones, which reach the boundary."""
-    margin = jnp.clip(MARGIN * reduction, max(LEAST_MARGIN, 1 / LEAST_MARGIN**0.5 * p.eps), MOST_MARGIN)
+    margin = jnp.maximum(constants.TO_BOUNDARY * reduction, p.eps**0.5)
     if p.smoothing is not None:
-        margin = jnp.maximum(margin, SMOOTH_MARGIN * jnp.minimum(ratio(p.smoothing, path.tau), 1))
+        margin = jnp.maximum(margin, constants.TO_BOUNDARY_SMOOTHED * jnp.minimum(ratio(p.smoothing, path.tau), 1))
     primal, dual = (jnp.minimum((1 - margin) * length, 1) for length in longest)
     return primal, dual
 
@@ -185,20 +175,20 @@ def _stepped(p: Problem, path: Path, direction: Direction, at: Evaluation) -> Pa
     (x, y, old_s, old_z), d, (primal, dual) = path.iterate, direction.d, direction.steps
     (of_s, of_z), exists, step = _by_kind(p, primal, dual), barrier.existing(p), jnp.minimum(primal, dual)
     x, _, s, z = iterate = barrier.assemble(p, x + primal * d.x, y + dual * d.y, old_s + of_s * d.s, old_z + of_z * d.z)
-    # A slack that falls faster than its multiplier is heading for zero. Only a step that lowers τ can tell.
-    falling = exists & (s / old_s < z / old_z)
+    # Tapia's indicator: a slack that falls faster than its multiplier is heading for zero. It needs τ to fall.
+    falling, usual = exists & (s / z < path.usual), jnp.sqrt(path.usual * (s / z))
     products, cost = total(s * z), total(jnp.abs(at.x - p.origin) * (jnp.abs(at.Qx) + jnp.abs(at.Cy)))
     tau, changed = products / jnp.maximum(count(exists, s), 1), jnp.any(falling != path.active)
     telling = tau < path.tau / 2
     active, agreed = jnp.where(telling, falling, path.active), telling & ~changed
-    stalled = (step < SHORT_STEP) | (products <= p.eps * cost)
+    stalled = (step < constants.SHORT_STEP) | (products <= p.eps * cost)
     if p.smoothing is not None:
-        stalled |= (tau <= (1 + NOISE * p.eps**0.5) * p.smoothing) & (step == 1)
-    fall = jnp.where(agreed, AGREED_FALL, jnp.where(products <= p.eps**0.5 * cost, CLOSE_FALL, jnp.inf))
+        stalled |= (tau <= (1 + constants.NOISE * p.eps**0.5) * p.smoothing) & (step == 1)
+    fall = jnp.where(agreed | (products <= p.eps**0.5 * cost), constants.POLISH_FALL, jnp.inf)
     fall = jnp.where(stalled, 2, jnp.where(path.age < 2, jnp.inf, fall))
     due = (tau * fall.astype(tau.dtype) < path.polished_at) | (products == 0)
     length, stalls = jnp.maximum(path.length, largest(jnp.abs(x - p.origin))), path.stalls + stalled.astype(jnp.int32)
-    return Path(iterate, tau, length, active, path.age + 1, stalls, path.polished_at, due)
+    return Path(iterate, tau, length, usual, active, path.age + 1, stalls, path.polished_at, due)
 
 
 def _weights(p: Problem, iterate: Iterate) -> tuple[Array, Array, Array]:

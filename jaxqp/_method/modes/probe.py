@@ -6,13 +6,14 @@ That shows whether a derivative can be trusted, and which rows depend on others.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqp._method import grading
-from jaxqp._method.constants import DEPENDENT, DETERMINED, DIRECTIONS, FAR, PROBE_SHARE
+from jaxqp._control import choose, when
+from jaxqp._method import grading, recession
+from jaxqp._method.constants import DEPENDENT, DETERMINED, DIRECTIONS, NEGLIGIBLE, NOISE, ULPS
 from jaxqp._method.linear import refinement
 from jaxqp._method.modes.polish import matrix
 from jaxqp._method.problem import Problem
-from jaxqp._method.state import DONE, Candidate, Claim, Pass, Request, State, Turn
-from jaxqp._vectors import irregular, largest, total
+from jaxqp._method.state import Candidate, Claim, Grade, Mode, Pass, Request, State, Turn
+from jaxqp._vectors import irregular, join, largest, least_positive, total
 
 __all__ = ["advance", "decide", "first_point", "matrix", "request", "take"]
 
@@ -23,33 +24,61 @@ def first_point(t: Turn) -> tuple[Array, Array]:
 
 
 def request(t: Turn, work: Pass, second: Array) -> Pass:
-    units = t.system.units
-    b = irregular(len(units), units.dtype) * units
-    return work._replace(request=Request(b, PROBE_SHARE * units, jnp.where(second, jnp.int32(DIRECTIONS), 0)))
+    """If the first solve leaves a part out of range, the second takes all else out of that part."""
+    units, first = t.system.units, work.answer
+    b = jnp.where(second, first.left, irregular(len(units), units.dtype) * units)
+    most = jnp.where(~second | first.singular, jnp.int32(DIRECTIONS), 0)
+    return work._replace(request=Request(b, jnp.where(second, 0, NEGLIGIBLE**2 * units), most))
 
 
-def take(t: Turn, work: Pass, _: Array) -> Pass:
-    answer = work.answer
-    return work._replace(answer=answer._replace(v=refinement.without(t.system, answer.v, answer.null, answer.singular)))
+def take(t: Turn, work: Pass, second: Array) -> Pass:
+    """The evaluation at the solution v itself gives the sizes of its terms."""
+    v = refinement.without(t.system, work.answer.v, work.answer.null, work.answer.singular & ~second)
+    x, y = choose(second, (work.x, work.y), t.system.kkt.parts(v))
+    return work._replace(x=x, y=y)
 
 
 def advance(t: Turn, work: Pass) -> tuple[State, Claim]:
-    """The evaluation at the solution v itself gives the sizes of its terms."""
-    x, y = t.system.kkt.parts(work.answer.v)
-    return t.s, grading.no_claim(work)._replace(x=x, y=y)
+    return t.s, grading.no_claim(work)._replace(x=work.x, y=work.y)
 
 
 def decide(t: Turn, work: Pass, *_: object) -> State:
-    p, at, answer, units = t.p, t.s.at, work.answer, t.system.units
-    least = max(DEPENDENT, FAR * p.input_eps) * units[p.n :]
-    dependent, size = answer.singular & p.hard & (jnp.abs(answer.left[p.n :]) > least), jnp.abs(answer.v) * units
-    # To first order, this is how far rounding can move bᵀv. Q is taken as exact, and the rows as rounded.
-    uncertain = p.eps * total(jnp.abs(at.x) * at.curved) + p.input_eps * total(jnp.abs(at.y) * at.across)
-    # Dependent rows also need a least-squares solve, which squares their condition number.
-    squared = jnp.where(jnp.any(dependent), p.eps * largest(size[p.n :]), 0)
-    determined = (uncertain <= DETERMINED * total(size)) & (squared <= DETERMINED) & _is_decided(p, t.s.best)
-    regular = (answer.met | answer.singular) & answer.converged & determined
-    return t.s._replace(mode=DONE, regular=regular, dependent=dependent)
+    p, s, at, units, singular = t.p, t.s, t.s.at, t.system.units, work.request.most > 0
+    size, independent = jnp.abs(join(at.x, at.y)) * units, (jnp.zeros_like(p.empty), jnp.array(True))
+    # Dependent rows need a least-squares solve, which has the square of their condition number. So has this y.
+    left, squared = jnp.abs(work.answer.left) / units, largest(size[p.n :])
+    dependent, clear = when(t.running & singular, lambda: _dependent(p, left, squared), independent)
+    error = jnp.where(jnp.any(dependent), p.eps * squared, 0)
+
+    # To first order, this is how far rounding can move bᵀv. If Q's decides it, such curvature is to count as none.
+    curved, allowed = total(jnp.abs(at.x) * at.curved), DETERMINED * total(size)
+    matters = p.input_eps > p.eps and t.running & (p.input_eps * curved > allowed)
+    of_Q = when(matters, lambda: recession.rounded_curvature(p, at.x), 0 * curved)
+    uncertain = p.eps * curved + of_Q + p.input_eps * total(jnp.abs(at.y) * at.across)
+    determined = (uncertain <= allowed) & (error <= DETERMINED) & clear & _is_decided(p, s.best)
+    regular, again = (work.answer.met | singular) & determined, (of_Q > allowed) & ~s.tuning.coarse
+
+    # The least violation is such a solve itself, and x is no answer if rounding could move it far.
+    drift, length = (
+        NOISE * error * total(jnp.abs(s.phase.u) * at.across),
+        largest(jnp.abs(s.best.at.x)) + s.scale.length,
+    )
+    lost = (NOISE * error > DETERMINED) & (drift > DETERMINED * length * largest(jnp.abs(at.x)))
+    best = s.best._replace(grade=jnp.where(lost, jnp.maximum(s.best.grade, Grade.FAILING), s.best.grade))
+    mode, tuning = jnp.where(again, Mode.PROBE, Mode.DONE), s.tuning._replace(coarse=s.tuning.coarse | again)
+    return s._replace(mode=mode, best=best, tuning=tuning, regular=regular, dependent=dependent)
+
+
+def _dependent(p: Problem, left: Array, squared: Array) -> tuple[Array, Array]:
+    """The hard rows with a part in what is `left`, and whether no smaller part matters that is more than rounding.
+
+    A row's share of a conflict grows with the square of its lightness.
+    """
+    part, noise = jnp.where(p.hard, left[p.n :] / largest(left), 0), ULPS * (p.input_eps + 2 * NOISE * p.eps)
+    dependent = part > max(DEPENDENT, noise / DETERMINED)
+    lightness = least_positive(jnp.where(dependent, p.units.rows, 0)) / p.units.rows
+    harmless = dependent | (part <= noise * jnp.maximum(squared, 1)) | (part * lightness**2 <= DETERMINED)
+    return dependent, ~jnp.any(dependent) | jnp.all(harmless)
 
 
 def _is_decided(p: Problem, best: Candidate) -> Array:
