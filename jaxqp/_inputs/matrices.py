@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -82,17 +83,20 @@ class Explicit:
     def with_entries(self, entries: Array) -> Matrix:
         return type(self)(entries)  # type: ignore[call-arg, return-value]
 
+    def mapped(self, function: Callable[[Array], Array]) -> Matrix:
+        return self.with_entries(function(self.entries))
+
     def with_terms(self, v: Array, *, transpose: bool = False) -> tuple[Array, Array]:
         return two_products(self, v, transpose=transpose)
 
     def absolute(self) -> Matrix:
-        return self.with_entries(jnp.abs(self.entries))
+        return self.mapped(jnp.abs)
 
     def squared(self) -> Matrix:
-        return self.with_entries(self.entries * self.entries)
+        return self.mapped(lambda entries: entries * entries)
 
     def pattern(self) -> Matrix:
-        return self.with_entries((self.entries != 0).astype(self.entries.dtype))
+        return self.mapped(lambda entries: (entries != 0).astype(entries.dtype))
 
     def size(self) -> Array:
         return magnitude(self.entries)

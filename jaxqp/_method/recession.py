@@ -49,8 +49,10 @@ def rounded_curvature(p: Problem, d: Array) -> Array:
     """
     if p.input_eps == p.eps:
         return jnp.zeros_like(p.curvature)
-    Q = p.Q
-    if isinstance(Q, Explicit):
-        digits = Q.entries / power_of_two(jnp.abs(Q.entries) * p.input_eps**0.5)
-        Q = Q.with_entries(jnp.where(digits == jnp.floor(digits), 0, Q.entries))
+
+    def inexact(entries: Array) -> Array:
+        digits = entries / power_of_two(jnp.abs(entries) * p.input_eps**0.5)
+        return jnp.where(digits == jnp.floor(digits), 0, entries)
+
+    Q = p.Q.mapped(inexact) if isinstance(p.Q, Explicit) else p.Q
     return p.input_eps * p.curvature * jnp.sqrt(total(d * d * Q.squared().mv(d * d)))

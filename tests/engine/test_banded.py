@@ -18,7 +18,6 @@ from jaxqp import Status, _layer
 from jaxqp._inputs.engine import problem_of
 from jaxqp._inputs.matrices import Dense, Diagonal, Rows
 from jaxqp._inputs.sparse import Positions, Sparse
-from jaxqp._method.constants import LONGEST_CHAIN
 from jaxqp._method.convexity import is_convex
 from jaxqp._method.linear import backends, krylov, layouts, ordering, tridiagonal
 from jaxqp._method.linear.system import System
@@ -68,7 +67,7 @@ def no_krylov(monkeypatch):
     monkeypatch.setattr(krylov, "factor", lambda *_: pytest.fail("The solve went to conjugate gradients."))
 
 
-@pytest.mark.parametrize(("count", "width"), [(1, 2), (6, 3), (3, 20), (LONGEST_CHAIN + 11, 2)])
+@pytest.mark.parametrize(("count", "width"), [(1, 2), (6, 3), (3, 20), (tridiagonal._LONGEST_CHAIN + 11, 2)])
 def test_a_block_tridiagonal_solve(rng, count, width):
     diagonal, above = rng.normal(size=(2, count, width, width))
     diagonal, above[-1], f = diagonal @ diagonal.mT + 4 * width * np.eye(width), 0, rng.normal(size=(count, width))
@@ -215,7 +214,7 @@ def test_it_opens_as_the_kernel_does(rng):
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_krylov")
 def test_a_long_horizon_on_a_mesh(rng):
-    data = control(rng, 3 * LONGEST_CHAIN)
+    data = control(rng, 3 * tridiagonal._LONGEST_CHAIN)
     weights, mesh = rng.normal(size=len(data["c"])), jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Auto,))
     costs = rng.normal(size=(2, len(weights)))
     given = (costs, np.tile(data["b"], (2, 1)), np.tile(data["A"].data, (2, 1)))
@@ -292,3 +291,12 @@ def test_the_short_step_method_factors_a_band(rng):
     solution = jaxqp.solve(**data, method="short_step", engine="jax")
     assert solution.status == Status.SOLVED
     assert_close(solution.x, piqp_solve(data | {"Q": sp.diags(data["Q"])})[0], 1e-6)
+
+
+@pytest.mark.usefixtures("no_krylov")
+def test_a_banded_Q_in_float32(rng):
+    """Data that is narrower than the working dtype has its rounding weighed, tile by tile."""
+    Q, x = sp.diags_array([-1.1, 3, -1.1], offsets=[-1, 0, 1], shape=(40, 40)), rng.uniform(-0.9, 0.9, 40)
+    solution = jaxqp.solve_box(Q.astype(np.float32), (-Q @ x).astype(np.float32), engine="jax")
+    assert solution.status == Status.SOLVED and solution.x.dtype == np.float32
+    assert_close(solution.x, x, 1e-5)

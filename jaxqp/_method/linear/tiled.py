@@ -97,17 +97,8 @@ class Tiled(Explicit):
         total = blocks.scatter(functools.reduce(jnp.add, sums))
         return total + matmul(take(y, self.layout.long_rows), self.long) if len(self.long) else total
 
-    def _map(self, function: Callable[[Array], Array]) -> Tiled:
+    def mapped(self, function: Callable[[Array], Array]) -> Tiled:
         return Tiled(function(self.entries), function(self.long), self.layout)
-
-    def absolute(self) -> Tiled:
-        return self._map(jnp.abs)
-
-    def squared(self) -> Tiled:
-        return self._map(jnp.square)
-
-    def pattern(self) -> Tiled:
-        return self._map(lambda entries: (entries != 0).astype(entries.dtype))
 
     def size(self) -> Array:
         return jnp.maximum(magnitude(self.entries), magnitude(self.long))
