@@ -15,7 +15,9 @@ nav:
       - Getting started: getting-started.md
       - Tutorial: tutorial.md
       - Examples: examples.md
+      - Recipes: recipes.md
   - Guides:
+      - Diagnosing: diagnosing.md
       - Gradients: gradients.md
       - Accuracy: accuracy.md
       - Structured problems: structured.md
