@@ -58,7 +58,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     **{op: (lambda a, b, op=op: a.code.binary(op, a, b)) for op in ("add", "sub", "mul", "div", "rem", "and", "or")},
     **{op: (lambda a, b, op=op: a.code.binary(op, a, b)) for op in ("xor", "eq", "ne", "lt", "le", "gt", "ge")},
     **{op: (lambda x, op=op: x.code.intrinsic(op, x)) for op in ("sqrt", "floor", "ceil")},
-    **{op: _from_library(op) for op in ("log", "log1p", "exp")},
+    **{op: _from_library(op) for op in ("log", "log2", "log1p", "exp")},
     "max": _extreme("gt"),
     "min": _extreme("lt"),
     "neg": lambda x: -x,

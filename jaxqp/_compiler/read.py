@@ -52,7 +52,7 @@ _KINDS = {np.dtype(name): kind for name, kind in KINDS.items()}
 
 
 def _unsupported(what: str) -> NotImplementedError:
-    return NotImplementedError(f"jaxqp's compiler has no rule for {what}.")
+    return NotImplementedError(f"jaxqp's compiler has no rule for {what}. engine='jax' needs none.")
 
 
 def _shape(e: Any) -> tuple[int, ...]:
@@ -218,7 +218,7 @@ def _across_lanes(b: Builder, e: Any, x: Node) -> Node:
 # Calls and control.
 
 
-@rule("jit", "closed_call", "custom_jvp_call")
+@rule("jit", "closed_call", "eval_jaxpr", "custom_jvp_call")
 def _call(b: Builder, e: Any, *operands: Node) -> list[Node]:
     return read(b, e.params.get("jaxpr") or e.params["call_jaxpr"], operands)
 

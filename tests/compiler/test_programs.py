@@ -127,7 +127,7 @@ def test_a_random_program_gives_what_xla_does(seed):
 
 def test_functions_from_the_c_library(rng):
     def function(x):
-        return jnp.log(x), jnp.log1p(x), jnp.exp(x.astype(jnp.float32)), lax.rsqrt(x), x**-2
+        return jnp.log(x), jnp.log2(x), jnp.log1p(x), jnp.exp(x.astype(jnp.float32)), lax.rsqrt(x), x**-2
 
     x = np.c_[rng.uniform(0, 3, (9, 4)), np.tile([0, -2, np.inf, np.nan], (9, 1))]
     for lanes in (True, False):
