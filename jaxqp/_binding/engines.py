@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -65,8 +66,9 @@ def _lower_on_cpu(ctx: Any, *operands: Any, call: Call) -> Any:
     lanes = call.work.lanes and 2 * math.prod(batch) >= max(machine.host().width, 4)
     types, axes = call.types(ctx.avals_in), [partition.own_axes(kind.shape, batch) for kind in ctx.avals_in]
     folder = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    name = jax.tree.map(lambda part: vars(part) if is_dataclass(part) else part, call.name)  # A Plan's repr rounds.
     text = cached(
-        repr((call.name, types, axes, lanes)),
+        repr((name, types, axes, lanes)),
         lambda: build(_traced(call, types), axes, call.batch_axes, lanes=lanes, machine=machine.host()),
         Path(folder, "jaxqp") if folder and "://" not in folder else None,
     )
