@@ -125,6 +125,32 @@ def test_each_width_gives_the_known_answers(width):
     in_new_process(check_width, width)
 
 
+def check_addresses():
+    engines.build = functools.partial(build.build, checked=True)
+    data, x, expected = stack([built_around_x(np.random.default_rng(k), 7, 4, False) for k in range(11)])
+    for sparse in (False, True):
+        gradient, solution = for_batch(data, np.ones(11), sparse)
+        assert_close((solution.x, gradient["c"]), (x, expected), 1e-10)
+
+
+def test_a_dense_and_a_sparse_solve_use_no_bad_address():
+    in_new_process(check_addresses)
+
+
+@pytest.mark.parametrize(
+    ("sparse", "lanes"),
+    [(False, True), *(pytest.param(*p, marks=pytest.mark.slow) for p in [(False, False), (True, True), (True, False)])],
+)
+def test_a_training_step_is_emitted_for_arm64(rng, monkeypatch, sparse, lanes):
+    kernels, arm = [], machine.Machine("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
+    monkeypatch.setattr(machine, "host", lambda: arm)
+    monkeypatch.setattr(engines, "cached", lambda _, make, __: kernels.append(make()) or "")
+    step = jax.vmap(lambda data: gradient_and_solution(data, sparse=sparse)[0])
+    jax.jit(step).lower(stack([smooth(rng)] * (9 if lanes else 1)))
+    assert [kernel.lanes for kernel in kernels] == [2 if lanes else 1] * 2
+    assert all(int.from_bytes(kernel.code[18:20], "little") == 183 for kernel in kernels)  # ELF's EM_AARCH64
+
+
 @pytest.mark.parametrize(
     ("n", "m", "diagonal", "batch"),
     [

@@ -33,6 +33,16 @@ def run(program, *args):
     return done.stdout
 
 
+def store(path, data, costs, chosen, devices):
+    sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[:devices], "batch"), jax.P("batch"))
+    solver = jax.vmap(lambda c: jaxqp.solve(**data | {"c": c}, engine=chosen).x)
+    # XLA cannot serialise an executable that came from its persistent cache. A new name rules that out.
+    solver.__name__ = f"solver_{uuid.uuid4().hex}"
+    batch = jax.jit(solver, in_shardings=sharding)
+    stored = serialize_executable.serialize(batch.lower(costs).compile())
+    path.write_bytes(pickle.dumps((stored, costs, devices)))
+
+
 @pytest.mark.parametrize(
     ("chosen", "devices", "imports"),
     [
@@ -43,15 +53,24 @@ def run(program, *args):
 )
 def test_a_serialised_executable_runs_once_jaxqp_is_imported(rng, tmp_path, chosen, devices, imports):
     data, costs = smooth(rng, 20), rng.normal(size=(8, 20))
-    sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[:devices], "batch"), jax.P("batch"))
-    solver = jax.vmap(lambda c: jaxqp.solve(**data | {"c": c}, engine=chosen).x)
-    # XLA cannot serialise an executable that came from its persistent cache. A new name rules that out.
-    solver.__name__ = f"solver_{uuid.uuid4().hex}"
-    batch = jax.jit(solver, in_shardings=sharding)
-    stored = serialize_executable.serialize(batch.lower(costs).compile())
-    (tmp_path / "program").write_bytes(pickle.dumps((stored, costs, devices)))
+    store(tmp_path / "program", data, costs, chosen, devices)
     run(LOAD.format(imports=imports), tmp_path / "program", tmp_path / "x.npy")
     assert_close(np.load(tmp_path / "x.npy"), np.array([piqp_solve(data | {"c": c})[0] for c in costs]), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("kernel.host = lambda: machine.host()._replace(features='')", "for another processor"),
+        pytest.param("kernel.version = lambda: 'other'", "from another version of jaxqp", marks=pytest.mark.slow),
+    ],
+    ids=["processor", "version"],
+)
+def test_a_serialised_executable_says_where_it_cannot_run(rng, tmp_path, change, message):
+    store(tmp_path / "program", smooth(rng, 20), rng.normal(size=(8, 20)), "kernel", 1)
+    program = LOAD.format(imports=f"from jaxqp._compiler import kernel, machine; {change}")
+    with pytest.raises(AssertionError, match=f"JaxRuntimeError: .*{message}.* Compile it"):
+        run(program, tmp_path / "program", tmp_path / "x.npy")
 
 
 def test_the_import_starts_no_back_end():
