@@ -4,6 +4,7 @@ from jax.export import register_namedtuple_serialization as _serialisable
 
 from jaxqp._api import history, solve, solve_box, solve_least_squares, solve_standard
 from jaxqp._certificate import Certificate
+from jaxqp._diagnosis import Diagnosis, diagnose
 from jaxqp._history import History
 from jaxqp._inputs.operator import Operator
 from jaxqp._paper.planning import plan
@@ -16,6 +17,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Certificate",
+    "Diagnosis",
     "History",
     "Operator",
     "Parameters",
@@ -24,6 +26,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "diagnose",
     "history",
     "parameters",
     "plan",

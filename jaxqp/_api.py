@@ -256,14 +256,23 @@ def history(
     arguments, tol, _, _ = _read(given, settings, tol, None, None)
     length = max_iter or (plan and plan.M)
     if length:
-        return record(arguments, tol, settings=settings, length=length)
+        return record(arguments, tol, settings=settings, length=length)[0]
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, tol))):
         raise ValueError("Inside jit or vmap, history needs a static length: pass max_iter, or a plan.")
     length = settings.steps
     if settings.method == "short_step":  # A power of two, so that like problems share their program.
         length = 2 ** int(layer(arguments, tol, None, None, settings=settings).iterations).bit_length()
-    padded = record(arguments, tol, settings=settings, length=length)
+    padded, _ = record(arguments, tol, settings=settings, length=length)
     return History(*(column[: int(padded.count)] for column in padded[:-1]), padded.count)  # type: ignore[call-arg]
+
+
+def read_call(given: dict[str, Any]) -> tuple[Arguments, Any, Any, Settings]:
+    """The arguments, tol, the warm start and the settings of a call of `solve` with these keywords, and any F and g."""
+    given = (solve.__kwdefaults__ or {}) | given
+    settings = read_settings(*(given[name] for name in Settings._fields if name in given))
+    arguments = Arguments._make(map(given.get, Arguments._fields))
+    arguments, tol, _, warm_start = _read(arguments, settings, given["tol"], None, given["warm_start"])
+    return arguments, tol, warm_start, settings
 
 
 def _solve(given: Arguments, settings: Settings, tol: Any, gradient_smoothing: Any, warm_start: Any) -> Solution:

@@ -1,5 +1,7 @@
 """What a solve returns."""
 
+import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxqp._certificate import Certificate
-from jaxqp._status import UNPROVEN, X64, Reason, Status
+from jaxqp._status import Reason, Status, explanation
 
 _LISTED = 10
-_ROUNDING = (Reason.PRECISION, Reason.INNER_SOLVES, Reason.DERIVATIVE)
+_DIAGNOSE = "To find the cause in one problem, print jaxqp.diagnose(...), or layer.diagnose(...) for a CVXPY layer."
 
 
 class SolveError(RuntimeError):
@@ -47,6 +49,33 @@ class Solution(NamedTuple):
     certificate: Certificate
     reason: Array
 
+    @staticmethod
+    def cold(n: int, equalities: int = 0, inequalities: int = 0, dtype: Any = None) -> "Solution":
+        """A placeholder with the shapes and dtypes of a solution, to be the first carry of a `lax.scan`.
+
+        As a `warm_start` it means a cold start. Its x and multipliers are zero, and its status is `INACCURATE`.
+
+        Args:
+            n: the number of variables.
+            equalities: the number of rows of A.
+            inequalities: the number of rows of G.
+            dtype: that of the problem's data. None is JAX's default float.
+
+        >>> first = Solution.cold(3, inequalities=2)
+        >>> first.x.shape, first.z.shape, bool(first.success)
+        ((3,), (2,), False)
+        """
+        for name, size, least in (("n", n, 1), ("equalities", equalities, 0), ("inequalities", inequalities, 0)):
+            if not isinstance(size, numbers.Integral) or size < least:
+                raise ValueError(f"{name} must be a Python int of at least {least}, not {size!r}. Pass a static size.")
+        dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+        if dtype not in (np.float32, np.float64):
+            raise ValueError(f"dtype must be None, float32 or float64, not {dtype}. Pass that of the solution's x.")
+        vectors = [jnp.zeros(size, dtype) for size in (n, equalities, inequalities, n)]
+        scalars = [jnp.full((), value, dtype) for value in (0, 0, np.inf, np.inf, np.inf, 0, 0)]
+        status, iterations, reason = (jnp.int32(code) for code in (Status.INACCURATE.value, 0, Reason.NONE.value))
+        return Solution._make([*vectors, *scalars[:2], status, iterations, Certificate(*scalars[2:]), reason])
+
     @property
     def success(self) -> Array:
         """Whether the status is `SOLVED` or `LEAST_SQUARES`. It works inside `jit`."""
@@ -60,31 +89,31 @@ class Solution(NamedTuple):
     @property
     def message(self) -> str:
         """What happened and what to do, with a line for each outcome in a batch. Not inside `jit`."""
-        return self._report(failures_only=False)
+        return self._report(lambda *_: True)
 
-    def raise_for_status(self) -> "Solution":
-        """Raise `SolveError`, naming the samples that failed and the cure; else return the solution."""
-        report = self._report(failures_only=True)
-        if report:
+    def raise_for_status(self, strict: bool = False) -> "Solution":
+        """Raise `SolveError`, naming the samples that failed and the cure; else return the solution.
+
+        Args:
+            strict: also raise if the constraints conflict (`LEAST_SQUARES`), or if the derivative may be inexact.
+        """
+        if report := self._report(lambda code, cause: any((code, cause)) if strict else code > Status.LEAST_SQUARES):
             raise SolveError(report)
         return self
 
-    def _report(self, *, failures_only: bool) -> str:
+    def _report(self, wanted: Callable[[int, int], bool]) -> str:
+        """A line for each pair of a status and a reason that occurs and is wanted."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError(
                 "The status has no value inside jit or vmap. Check the Solution outside, or use `.success`."
             )
-        status, reason, lines = np.asarray(_on_host(self.status)), np.asarray(_on_host(self.reason)), []
-        for code, cause in sorted(set(zip(status.ravel().tolist(), reason.ravel().tolist(), strict=True))):
-            if failures_only and code <= Status.LEAST_SQUARES:
-                continue
-            text = Status(code).message
-            if cause:
-                opening = {Status.INACCURATE: f"{UNPROVEN} ", Status.INVALID_INPUT: ""}.get(code, f"{text} ")
-                text = opening + Reason(cause).message
-                text += f" For more digits, {X64}." if self.x.dtype.itemsize == 4 and cause in _ROUNDING else ""
-            lines.append(f"{Status(code).name}{_samples((status == code) & (reason == cause))}: {text}")
-        return "\n".join(lines)
+        status, reason = np.asarray(_on_host(self.status)), np.asarray(_on_host(self.reason))
+        found = sorted(set(zip(status.ravel().tolist(), reason.ravel().tolist(), strict=True)))
+        outcomes, lines = [pair for pair in found if wanted(*pair)], []
+        for code, cause in outcomes:
+            samples = _samples((status == code) & (reason == cause))
+            lines.append(f"{Status(code).name}{samples}: {explanation(code, cause, self.x.dtype)}")
+        return "\n".join([*lines, _DIAGNOSE] if any(code != Status.SOLVED for code, _ in outcomes) else lines)
 
     def __repr__(self) -> str:
         host = jax.tree.map(_on_host, self)

@@ -1,6 +1,7 @@
 """How a solve ended, and what to do about it."""
 
 import enum
+from typing import Any
 
 
 class Reason(enum.IntEnum):
@@ -68,8 +69,18 @@ class Status(enum.IntEnum):
         return _STATUSES[self]
 
 
-X64 = 'enable x64 with jax.config.update("jax_enable_x64", True) and pass float64 data'
-UNPROVEN = "x is the best point found, but its accuracy could not be shown."
+def explanation(status: int, reason: int, dtype: Any) -> str:
+    """What happened in one solve, and what to do."""
+    text = Status(status).message
+    if not reason:
+        return text
+    opening = {Status.INACCURATE: f"{_UNPROVEN} ", Status.INVALID_INPUT: ""}.get(Status(status), f"{text} ")
+    rounding = dtype.itemsize == 4 and reason in (Reason.PRECISION, Reason.INNER_SOLVES, Reason.DERIVATIVE)
+    return opening + Reason(reason).message + (f" For more digits, {_X64}." if rounding else "")
+
+
+_X64 = 'enable x64 with jax.config.update("jax_enable_x64", True) and pass float64 data'
+_UNPROVEN = "x is the best point found, but its accuracy could not be shown."
 TRIANGLE = (
     "upper triangular, which is ambiguous. If it is one triangle of a symmetric matrix, as OSQP, PIQP and Clarabel "
     "read it, pass Q + Q.T - diag(Q.diagonal()). If the cost is x @ Q @ x / 2 as it stands, pass (Q + Q.T) / 2."
@@ -82,7 +93,7 @@ _STATUSES = {
     Status.SOLVED: "x has the least cost and meets the hard constraints, to rounding or within the tol that was given.",
     Status.LEAST_SQUARES: "The hard constraints conflict. x is the best of the points that violate them least.",
     Status.INACCURATE: (
-        f"{UNPROVEN} Set a looser tol, raise max_iter, or, in float32, {X64}. Solution.message names the cause."
+        f"{_UNPROVEN} Set a looser tol, raise max_iter, or, in float32, {_X64}. Solution.message names the cause."
     ),
     Status.UNBOUNDED: "The cost falls without limit. Add bounds lb and ub, or add a multiple of I to Q.",
     Status.NOT_CONVEX: "Q has a negative eigenvalue. Build it as L @ L.T, or add a multiple of I to it.",

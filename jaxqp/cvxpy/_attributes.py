@@ -54,6 +54,7 @@ class Attributes:
 
     def __init__(self, parameter: Any) -> None:
         given, boolean, pattern = parameter.attributes, _marked(parameter, "boolean"), _pattern(parameter)
+        self.names = [name for name, value in given.items() if value is not None and value is not False]
         bounds: Any = given["bounds"] or (-np.inf, np.inf)
         lower, upper = (bound.toarray() if sp.issparse(bound) else bound for bound in bounds)
         self._lower = np.maximum(lower, np.where(boolean | given["nonneg"] | given["pos"], 0, -np.inf))
@@ -84,7 +85,7 @@ class Attributes:
             flags.append((given == given.mT) | (jnp.abs(given - given.mT) <= allowance))
         if self._curvature:
             flags.append(_is_semidefinite(self._curvature * (given / 2 + given.mT / 2), noise, eps))
-        return value, [jnp.all(flag) for flag in flags]
+        return value, flags
 
 
 def _is_semidefinite(P: Array, noise: Array, eps: float) -> Array:

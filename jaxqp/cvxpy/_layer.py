@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxqp._batch import common_batch, over_batch
+from jaxqp._diagnosis import Diagnosis, require_concrete
 from jaxqp._inputs.arrays import common_dtype, to_array, unwrapped
 from jaxqp._inputs.labels import in_one_order
 from jaxqp._solution import Solution
@@ -18,6 +19,7 @@ from jaxqp._status import Status
 from jaxqp.cvxpy._affine import Values
 from jaxqp.cvxpy._attributes import Attributes
 from jaxqp.cvxpy._checks import check_each_once, check_problem, listed
+from jaxqp.cvxpy._diagnosis import Parameter, abridged, diagnose
 from jaxqp.cvxpy._model import Model, Output
 from jaxqp.cvxpy._options import SCALARS, STATIC, check_options
 from jaxqp.cvxpy._program import Program, read_program
@@ -78,6 +80,7 @@ class Layer:
         self._options = options
         self._shapes = [(parameter.name(), parameter.shape) for parameter in parameters]
         self._function = functools.partial(_solve, model, attributes, outputs)
+        self._constraints = [(abridged(c), program.rows_of[c.id]) for c in problem.constraints]
 
     @functools.cached_property
     def _compiled(self) -> Any:
@@ -102,7 +105,28 @@ class Layer:
         """
         return self._run(values, options, with_solution=True)
 
+    def diagnose(self, *values: Any, **options: Any) -> Diagnosis:
+        """`jaxqp.diagnose` for one sample, in terms of the problem's own constraints, variables and parameters.
+
+        Its `violation` has an array for each of `problem.constraints`, and its `direction` one for each of
+        `problem.variables()`. Its `solution` is that of `solve`.
+        """
+        arrays, warm_start, scalars, static, batches, _ = self._read(values, options)
+        names = [name for name, _ in self._shapes]
+        for name, batch in zip(["warm_start", *names], batches, strict=True):
+            if batch:
+                raise ValueError(f"{name} has the batch axes {batch}, but diagnose takes one problem. Pass one sample.")
+        _, solution = self.solve(*values, **options)
+        require_concrete(solution)
+        model, attributes, _ = self._function.args
+        parameters = list(map(Parameter, names, attributes, map(jnp.asarray, arrays)))
+        options = {**scalars, **dict(static), "warm_start": warm_start}
+        return diagnose(model, self._constraints, parameters, solution, options)
+
     def _run(self, values: Sequence[Any], options: dict[str, Any], with_solution: bool) -> Any:
+        return self._compiled(*self._read(values, options), with_solution)
+
+    def _read(self, values: Sequence[Any], options: dict[str, Any]) -> tuple[Any, ...]:
         if options:
             check_options("A call of a layer", self._options | options, [*STATIC, *SCALARS, "warm_start"])
         options = self._options | options
@@ -118,7 +142,7 @@ class Layer:
         batches = self._batches(arrays, warm_start)
         dtype = common_dtype(list(map(unwrapped, values)))
         static = tuple((name, options.pop(name)) for name in STATIC if name in options)
-        return self._compiled(arrays, warm_start, options, static, batches, dtype, with_solution)
+        return arrays, warm_start, options, static, batches, dtype
 
     def _batches(self, arrays: Sequence[Any], warm_start: Solution | None) -> tuple[tuple[int, ...], ...]:
         """The leading axes of the warm start, and of each value."""

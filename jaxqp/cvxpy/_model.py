@@ -45,12 +45,12 @@ class Model:
 
     def solve(self, values: Values, checks: Sequence[Array], options: Mapping[str, Any]) -> jaxqp.Solution:
         """The input is invalid unless all the `checks` of the parameters' attributes are true."""
-        (lb, ub, _), arguments = self.bounds(values), self._arguments(values)
+        arguments = self.arguments(values)
         if not checks:
-            return jaxqp.solve(**arguments, lb=lb, ub=ub, **options)
-        valid = functools.reduce(jnp.logical_and, checks)
+            return jaxqp.solve(**arguments, **options)
+        valid = functools.reduce(jnp.logical_and, map(jnp.all, checks))
         arguments["c"] = jnp.where(valid, arguments["c"], np.nan)
-        solution = jaxqp.solve(**arguments, lb=lb, ub=ub, **options)
+        solution = jaxqp.solve(**arguments, **options)
         return solution._replace(reason=jnp.where(valid, solution.reason, jaxqp.Reason.INVALID_parameter.value))
 
     def read(self, values: Values, solution: jaxqp.Solution, outputs: Sequence[Output]) -> tuple[Array, ...]:
@@ -64,11 +64,14 @@ class Model:
             for places, is_dual in outputs
         )
 
-    def _arguments(self, values: Values) -> dict[str, Any]:
+    def arguments(self, values: Values) -> dict[str, Any]:
+        """Those of `jaxqp.solve`."""
+
         def matrix(M: Any) -> Any:
             return M.sparse(values) if self.sparse else M.dense(values)
 
         arguments = {"Q": self.Q.diagonal()(values) if self.Q.is_diagonal else matrix(self.Q), "c": self.c(values)}
+        arguments["lb"], arguments["ub"], _ = self.bounds(values)
         if len(self.coupling.row):
             arguments["c"] = arguments["c"] + self.coupling.times(values, self.squares.shift(values))
         if len(self.equalities):

@@ -31,6 +31,8 @@ class Program(NamedTuple):
     """By id, the rows of each of the user's constraints, in its shape."""
     columns_of: dict[int, np.ndarray]
     """By id, the columns of each variable that was asked for, in its shape. −1 is an entry that is always zero."""
+    named_columns: Sequence[tuple[str, np.ndarray]] = ()
+    """The name and the columns of each of the problem's variables."""
 
 
 def read_program(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable]) -> Program:
@@ -71,6 +73,7 @@ def read_program(problem: cp.Problem, parameters: Sequence[cp.Parameter], variab
     return program._replace(
         rows_of={c.id: program.rows_of[c.id] for c in problem.constraints},
         columns_of={v.id: program.columns_of[v.id] for v in variables},
+        named_columns=[(v.name(), program.columns_of[v.id]) for v in problem.variables()],
     )
 
 

@@ -8,7 +8,7 @@ except ModuleNotFoundError as error:
     raise ImportError("jaxqp.torch needs PyTorch. Install it: pip install torch") from error
 
 from jaxqp.torch import _autograd  # noqa: F401
-from jaxqp.torch._solve import solve
+from jaxqp.torch._solve import diagnose, solve
 from jaxqp.torch._wrap import wrap
 
-__all__ = ["solve", "wrap"]
+__all__ = ["diagnose", "solve", "wrap"]

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ from jaxqp.torch._compile import in_graph
 from jaxqp.torch._transfer import device_of
 from jaxqp.torch._wrap import wrap
 
-_DATA = {"Q": 2, "c": 1, "A": 2, "b": 1, "G": 2, "h": 1, "lb": 1, "ub": 1, "h_lower": 1}
+_DATA = {"Q": 2, "c": 1, "A": 2, "b": 1, "G": 2, "h": 1, "lb": 1, "ub": 1, "h_lower": 1, "F": 2, "g": 1}
 _AXES = _DATA | {"penalty": 1, "softness": 1, "warm_start": 1, "tol": 0, "smoothing": 0, "gradient_smoothing": 0}
 """The number of axes that each array has in one problem. The other options are static."""
 _OPTIONS = [name for name, p in inspect.signature(jaxqp.solve).parameters.items() if p.kind == p.KEYWORD_ONLY]
@@ -58,6 +58,26 @@ def solve(
     if unknown := [name for name in options if name not in _OPTIONS]:
         raise TypeError(f"jaxqp.torch.solve has no option {unknown[0]!r}. Its options are {', '.join(_OPTIONS)}.")
     return _solve({"Q": Q, "c": c, "A": A, "b": b, "G": G, "h": h, "lb": lb, "ub": ub, **options})
+
+
+def diagnose(*args: Any, **options: Any) -> jaxqp.Diagnosis:
+    """`jaxqp.diagnose` on the tensors of one problem, with no batch axes. It returns tensors, without gradients.
+
+    >>> import torch
+    >>> diagnose(1.0, torch.zeros(2), A=torch.ones(2), b=3.0, ub=1.0).violation
+    tensor([-1.])
+    """
+    bound = inspect.signature(jaxqp.diagnose).bind(*args, **options).arguments
+    given = bound.pop("options", {}) | bound
+    dtype, device = _placement([given.get(name) for name in _DATA])
+    with jax.enable_x64(dtype == torch.float64):
+        for name, value in given.items():
+            if name in _AXES and isinstance(value, torch.Tensor | Solution):
+                arrays = jax.tree.map(lambda tensor: tensor.numpy(force=True), _read(name, value, dtype, "cpu"))
+                given[name] = _for_jaxqp(name, arrays)
+        found = jaxqp.diagnose(**given)
+    fields = {"solution": found.solution, "violation": found.violation, "direction": found.direction}
+    return replace(found, **jax.tree.map(lambda array: torch.tensor(np.asarray(array), device=device), fields))
 
 
 @in_graph
@@ -137,15 +157,21 @@ def _batch(name: str, value: Any) -> tuple[int, ...]:
     return shape[: max(len(shape) - _AXES[name], 0)]
 
 
+def _for_jaxqp(name: str, value: Any) -> Any:
+    """An argument of one problem, in the form that `jaxqp.solve` takes."""
+    if isinstance(value, _Coordinates):
+        return BCOO((value.entries, value.indices), shape=value.shape)
+    if name != "Q" or np.ndim(value) != 2:
+        return value
+    if 1 not in value.shape and value.shape[0] != value.shape[1]:
+        raise ValueError(
+            f"Q's last two axes are {value.shape}, not a square. For a batch of diagonals, pass Q[..., None, :]."
+        )
+    return value[0] if len(value) == 1 else value
+
+
 def _solve_one(names: list[str], static: _Static, *values: Any) -> Solution:
-    arguments = (BCOO((v.entries, v.indices), shape=v.shape) if isinstance(v, _Coordinates) else v for v in values)
-    given: dict[str, Any] = dict(zip(names, arguments, strict=True))
-    if isinstance(Q := given["Q"], jax.Array) and Q.ndim == 2:
-        if 1 not in Q.shape and Q.shape[0] != Q.shape[1]:
-            raise ValueError(
-                f"Q's last two axes are {Q.shape}, not a square. For a batch of diagonals, pass Q[..., None, :]."
-            )
-        given["Q"] = Q[0] if len(Q) == 1 else Q
+    given = {name: _for_jaxqp(name, value) for name, value in zip(names, values, strict=True)}
     return jaxqp.solve(**given, **dict(static.options))
 
 
