@@ -3,6 +3,9 @@
 A cart must come to rest at the origin within ten moves of limited force. From far states it cannot, and then the answer
 is the plan that comes nearest. `jaxqp.plan` fixes the number of steps before any state is seen, so the time of a call
 does not depend on the state. The long-step method is much faster, but its steps vary with the state.
+
+The states are eliminated here, so every plan obeys the dynamics. Where the dynamics are rows, hard state limits make an
+infeasible step a success that breaks them: `nonlinear_mpc.py` shows the cure.
 """
 
 import time

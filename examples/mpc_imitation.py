@@ -6,6 +6,10 @@ runs through a `scan` over the closed loop, and each QP starts warm from the res
 
 The controller is written twice. Over a short horizon the forces are the only variables, and the QP
 is dense. Over a long one the states are variables too, so it is sparse and costs time in proportion.
+
+The long one gives its speed limits a penalty. With hard state limits, an infeasible step would be a
+success (`LEAST_SQUARES`) that breaks the dynamics, since all hard rows share the violation. The short
+one has no rows for the dynamics, so its limits may be hard.
 """
 
 import functools

@@ -4,6 +4,9 @@ A robot heads straight for its goal. At each step a QP finds the nearest command
 it closes in on each obstacle, with an L1 penalty on each of those rows. The filter does not know that
 the robot lags behind its commands, and its first penalties are too low, so the robot crashes.
 Training tunes each obstacle's rate, margin and penalty. All of it runs in float32.
+
+Without the penalties, an infeasible step would still be a success (`LEAST_SQUARES`), whose violation
+all hard rows share. In a filter with rows for the dynamics, it would break those too.
 """
 
 from pathlib import Path

@@ -12,6 +12,13 @@ OUTCOMES = {
         and r["long"]["solved"] > 0.999
         and all(own["after"] < 0.1 * own["before"] and own["gain error"] < 0.1 for own in r.values())
     ),
+    "nonlinear_mpc": lambda r: (
+        r["infeasible if hard"] > 0.02
+        and r["hard defect"] > 1e-2 > 1e-4 > r["defect"]
+        and r["solved"] > 0.999
+        and r["last angle"] < 0.15
+        and r["after"] < 0.2 * r["before"]
+    ),
     "safety_filter": lambda r: (
         r["hits before"] > 0.5 and r["hits after"] == 0 and r["arrivals after"] > 0.9 and r["solved after"] > 0.99
     ),
