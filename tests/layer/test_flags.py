@@ -50,12 +50,15 @@ def test_debug_infs_finds_none_in_an_absent_bound(engine, jit):
 @pytest.mark.optimised
 @pytest.mark.parametrize("engine", ENGINES)
 def test_xla_folds_no_constant_of_the_size_of_the_batch(engine):
+    """That takes time for each sample. The simplifier is off, since it would turn the results into broadcasts again."""
+
     def loss(c, Q, G):
         solution = jax.vmap(lambda c: jaxqp.solve(Q, c, G=G, h=1.0, lb=-1, ub=1, engine=engine))(c)
         return (solution.x**2).sum(), solution
 
-    costs = jax.ShapeDtypeStruct((300_000, 3), np.float64)
-    text = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True)).lower(costs, np.eye(3), np.eye(3)).compile().as_text()
+    costs = jax.ShapeDtypeStruct((1000, 3), np.float64)
+    lowered = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True)).lower(costs, np.eye(3), np.eye(3))
+    text = lowered.compile({"xla_disable_hlo_passes": "algsimp"}).as_text()
     shapes = re.findall(r"= \w+\[([\d,]*)\]\S* constant\(", text)
     assert max(np.prod([int(length) for length in shape.split(",") if length]) for shape in shapes) < 1000
 
