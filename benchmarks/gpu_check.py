@@ -13,9 +13,10 @@ import jax
 import known
 import layers
 import numpy as np
+import peers
 import scipy.sparse
-from measure import figure, isolated, race, table
-from workloads import MATRICES, Batch, Workload
+from measure import figure, isolated, print_header, print_row, race
+from workloads import MATRICES, Arguments, dense
 
 import jaxqp
 
@@ -24,7 +25,7 @@ PRECISIONS = [("float64", "float64"), ("float32", "float64"), ("float32", "float
 """The dtype of the data, and the working dtype."""
 TOLERANCES = dict(zip(PRECISIONS, (1e-7, 1e-4, 2e-3), strict=True))
 OPTIONS = {"lb": -1.0, "ub": 1.0, "engine": "jax"}
-TIMED = Workload(256, 32, 8, 16)
+TIMED = (256, 32, 8, 16)
 Result = dict[str, Any]
 
 
@@ -33,13 +34,13 @@ def device() -> Result:
     return {"platform": first.platform, "name": f"{first.device_kind} ({first}), with JAX {jax.__version__}"}
 
 
-def stacked(samples: list[known.Sample], names: str, dtype: str) -> tuple[Batch, np.ndarray]:
+def stacked(samples: list[known.Sample], names: str, dtype: str) -> tuple[Arguments, np.ndarray]:
     """The batch, and the weights w of the loss wᵀx."""
     data = {name: np.array([sample.data[name] for sample in samples], dtype) for name in names}
     return data, np.random.default_rng(1).normal(size=data["c"].shape).astype(dtype)
 
 
-def judge(samples: list[known.Sample], weights: Any, x: Any, status: Any, gradient: Batch) -> Result:
+def judge(samples: list[known.Sample], weights: Any, x: Any, status: Any, gradient: Arguments) -> Result:
     """For each kind, the number of wrong statuses, and the worst errors in x and in the derivative. NaN is wrong."""
     errors: dict[str, list[tuple[float, float, float]]] = {}
     for k, sample in enumerate(samples):
@@ -56,7 +57,7 @@ def in_jax(family: str, dtype: str, working: str) -> Result:
     data, weights = stacked(samples, "QcAbGh" if family == "dense" else "cbh", dtype)
     shared = {name: scipy.sparse.csr_array(samples[0].data[name], dtype=dtype) for name in MATRICES if name not in data}
 
-    def loss(data: Batch) -> Any:
+    def loss(data: Arguments) -> Any:
         solution = jax.vmap(lambda one: jaxqp.solve(**one, **shared, **OPTIONS, working_dtype=working))(data)
         return (weights * solution.x).sum(), (solution.x, solution.status)
 
@@ -95,18 +96,22 @@ def in_torch(family: str, dtype: str, working: str) -> Result:
 def timed(solver: str, dtype: str, working: str, one_core: bool) -> Result:
     if one_core:
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-    work = TIMED._replace(dtype=dtype)
-    options = {"engine": "jax", "working_dtype": working} if solver == "jaxqp" else {}
-    step = getattr(layers, solver)(work, work.generate(), **options)
-    first, ms = race({solver: step})[solver]
-    return {"first": first, "ms": ms, "x": np.asarray(step(), float)}
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    batch, tol = dense(*TIMED).in_dtype(dtype), 1e-6 if dtype == "float64" else 1e-3
+    step = (
+        layers.solve(batch, tol=tol, engine="jax", working_dtype=working)
+        if solver == "jaxqp"
+        else peers.qpax(batch, tol)
+    )
+    first, ms, (x, _) = race({solver: step})[solver]
+    return {"first": first, "ms": ms, "x": np.asarray(x, float)}
 
 
 def check(run: Callable[..., Result]) -> bool:
     """Print a row for each kind of sample, and return whether all are right."""
     parts = [(in_jax, "dense", precision) for precision in PRECISIONS]
     parts += [(in_jax, "banded", precision) for precision in PRECISIONS[:2]] + [(in_torch, "dense", PRECISIONS[1])]
-    print(table(["in", "samples", "data / working", "wrong statuses", "error in x", "in derivative", ""], []), end="")
+    print_header("in", "samples", "data / working", "wrong statuses", "error in x", "in derivative", "")
     passed = True
     for part, family, precision in parts:
         result = run(part, family, *precision)
@@ -115,12 +120,11 @@ def check(run: Callable[..., Result]) -> bool:
             print("\nPyTorch is not installed, so the bridge was NOT checked.")
         elif "note" in result:
             passed = False
-            print(f"| {where} | {family} | {dtypes} | | | | FAILED: {result['note']} |", flush=True)
+            print_row(where, family, dtypes, "", "", "", f"FAILED: {result['note']}")
         for kind, (wrong, distance, deviation) in result.get("errors", {}).items():
             right = not wrong and distance <= TOLERANCES[precision] and deviation <= TOLERANCES[precision]
             passed &= bool(right)
-            cells = [where, kind, dtypes, wrong, f"{distance:.0e}", f"{deviation:.0e}", "ok" if right else "WRONG"]
-            print(f"| {' | '.join(map(str, cells))} |", flush=True)
+            print_row(where, kind, dtypes, wrong, f"{distance:.0e}", f"{deviation:.0e}", "ok" if right else "WRONG")
     return passed
 
 
@@ -136,9 +140,10 @@ def compare(run: Callable[..., Result], on_cpu: bool) -> bool:
             return [result["note"], "", ""]
         return [figure(result["ms"]), f"{result['first']:.1f}", f"{abs(result['x'] - best).max():.0e}"]
 
-    print(f"\nA training step for (batch, n, equalities) = {TIMED}{', on one core' * one_core}:\n")
-    header = ["solver", "data / working", "ms", "first call, s", "x's distance from the first row's"]
-    print(table(header, ([solver, " / ".join(dtypes), *cells(r)] for (solver, *dtypes), r in results.items())))
+    print(f"\nA training step for (batch, n, equalities, inequalities) = {TIMED}{', on one core' * one_core}:\n")
+    print_header("solver", "data / working", "ms", "first call, s", "x's distance from the first row's")
+    for (solver, *dtypes), result in results.items():
+        print_row(solver, " / ".join(dtypes), *cells(result))
     return all("ms" in result for key, result in results.items() if key[0] == "jaxqp")
 
 
@@ -156,7 +161,7 @@ def main() -> int:
     on_cpu = found["platform"] == "cpu"
     print(f"Device: {found['name']}.{' This is a CPU, so no GPU is checked.' * on_cpu}\n")
     passed = check(run) & compare(run, on_cpu)
-    print(f"{'PASSED' if passed else 'FAILED'} on {found['name']}, in {time.monotonic() - start:.0f} s.")
+    print(f"\n{'PASSED' if passed else 'FAILED'} on {found['name']}, in {time.monotonic() - start:.0f} s.")
     return int(not passed)
 
 

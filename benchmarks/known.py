@@ -4,23 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from workloads import Batch
+from workloads import Arguments
 
 from jaxqp import Status
 
 
 class Sample(NamedTuple):
     kind: str
-    data: Batch
+    data: Arguments
     status: Status
     x: np.ndarray
-    along: Batch
+    along: Arguments
     """A direction in the data."""
     slope: np.ndarray
     """The derivative of x in that direction."""
 
 
-def around(rng: np.random.Generator, kind: str, matrices: Batch, moving: str, clash: np.ndarray | float = 0) -> Sample:
+def around(
+    rng: np.random.Generator, kind: str, matrices: Arguments, moving: str, clash: np.ndarray | float = 0
+) -> Sample:
     """A QP with these Q, A and G in the box [−1, 1], with some rows and bounds strictly active.
 
     `clash` is added to b. It must be orthogonal to the columns of A, so that it does not move x.
@@ -47,7 +49,7 @@ def around(rng: np.random.Generator, kind: str, matrices: Batch, moving: str, cl
 def dense(rng: np.random.Generator, each: int = 16, n: int = 12) -> list[Sample]:
     """Samples of one shape, and of each kind. A repeated row must not move, since the rank would jump."""
 
-    def matrices(rank: int = n, rows: tuple[int, ...] = (0, 1, 2)) -> Batch:
+    def matrices(rank: int = n, rows: tuple[int, ...] = (0, 1, 2)) -> Arguments:
         root, A = rng.normal(size=(n, 2 * n if rank == n else rank)), rng.normal(size=(3, n))
         return {
             "Q": root @ root.T / n + 0.1 * np.eye(n) * (rank == n),

@@ -1,107 +1,126 @@
-"""Each solver as a training step: x for a batch, and the gradient of Σx² for all of the data.
+"""jaxqp, through each of its interfaces. Each function takes a batch, and returns a step that can be timed.
 
-A solver is imported only when it is used, so any of them may be missing.
+A step returns x, and the gradient of wᵀx for the batch's first array, or None if it computes no gradient.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from workloads import Batch, Workload
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from workloads import Arguments, Batch
 
-Step = Callable[[], Any]
+import jaxqp
 
-
-def jax_step(layer: Callable[..., Any], work: Workload, data: Batch, gradient: bool = True) -> Step:
-    import jax
-
-    def loss(data: Batch) -> tuple[jax.Array, jax.Array]:
-        x = jax.vmap(lambda one: layer(**one), (work.axes(),))(data)
-        return (x * x).sum(), x
-
-    jax.config.update("jax_enable_x64", work.dtype == "float64")
-    step, data = jax.jit(jax.grad(loss, has_aux=True) if gradient else loss), jax.device_put(data)
-    return lambda: jax.block_until_ready(step(data))[1]
+Step = Callable[[], tuple[Any, Any]]
 
 
-def _box_as_rows(library: Any, G: Any, h: Any) -> tuple[Any, Any]:
-    one = np.eye(G.shape[-1], dtype=G.dtype)
-    box = np.broadcast_to(np.r_[one, -one], (*G.shape[:-2], 2 * len(one), len(one)))
-    limits = np.ones((*h.shape[:-1], 2 * len(one)), h.dtype)
-    return library.concatenate([G, box], -2), library.concatenate([h, limits], -1)
+def weights(n: int) -> np.ndarray:
+    """The w of the loss wᵀx."""
+    return np.cos(np.arange(n))
 
 
-def jaxqp(work: Workload, data: Batch, gradient: bool = True, **options: Any) -> Step:
-    import jaxqp
+def jax_step(layer: Callable[[Arguments], Any], batch: Batch, gradient: bool = True, mapped: bool = True) -> Step:
+    """`layer` takes a problem's own and shared arguments to x. If not `mapped`, it takes the whole batch."""
+    sparse = {name: BCOO.from_scipy_sparse(M) for name, M in batch.shared.items() if scipy.sparse.issparse(M)}
+    own, shared = jax.device_put((batch.own, {name: M for name, M in batch.shared.items() if name not in sparse}))
 
-    options = {"tol": work.tol, "method": work.method} | options
+    def loss(own: Arguments, shared: Arguments, sparse: Arguments) -> tuple[jax.Array, jax.Array]:
+        x = jax.vmap(lambda one: layer(one | shared | sparse))(own) if mapped else layer(own | shared | sparse)
+        return (x @ weights(x.shape[-1]).astype(x.dtype)).sum(), x
 
-    def layer(G: Any, h: Any, **rest: Any) -> Any:
-        return (
-            jaxqp.solve(G=G, h=h, lb=-1, ub=1, **rest, **options) if len(h) else jaxqp.solve_box(**rest, **options)
-        ).x
+    if not gradient:
+        forward = jax.jit(lambda *data: loss(*data)[1])
+        return lambda: (forward(own, shared, sparse).block_until_ready(), None)
+    both, first = jax.jit(jax.grad(loss, (0, 1), has_aux=True)), next(iter(batch.own))
 
-    return jax_step(layer, work, data, gradient)
-
-
-def qpax(work: Workload, data: Batch) -> Step:
-    import jax.numpy as jnp
-    import qpax
-
-    def layer(Q: Any, c: Any, A: Any, b: Any, G: Any, h: Any) -> Any:
-        return qpax.solve_qp_primal(Q, c, A, b, *_box_as_rows(jnp, G, h), solver_tol=work.tol)
-
-    return jax_step(layer, work, data)
-
-
-def moreau(work: Workload, data: Batch) -> Step:
-    import jax.numpy as jnp
-    import moreau.jax
-
-    n, m, general = work.n, work.equalities, work.equalities + work.inequalities
-    # Both patterns are CSR. The rows are dense, and a bound is a row with one entry.
-    rows = np.r_[n * np.arange(general), n * general + np.arange(2 * n + 1)], np.tile(np.arange(n), general + 2)
-    cones = moreau.Cones(num_zero_cones=m, num_nonneg_cones=general - m + 2 * n)
-    settings = moreau.Settings(ipm_settings=moreau.IPMSettings(tol_gap_abs=work.tol, tol_feas=work.tol))
-    solver = moreau.jax.Solver(
-        n, general + 2 * n, n * np.arange(n + 1), np.tile(np.arange(n), n), *rows, cones, settings
-    )
-
-    def layer(Q: Any, c: Any, A: Any, b: Any, G: Any, h: Any) -> Any:
-        one = jnp.ones_like(c)
-        return solver.solve(Q.ravel(), jnp.r_[A.ravel(), G.ravel(), one, -one], c, jnp.r_[b, h, one, one]).x
-
-    # It computes in float64 whatever it is given.
-    return jax_step(layer, work._replace(dtype="float64"), {name: a.astype(float) for name, a in data.items()})
-
-
-def qpth(work: Workload, data: Batch) -> Step:
-    import torch
-    from qpth.qp import QPFunction
-
-    G, h = _box_as_rows(np, data["G"], data["h"])
-    tensors = [torch.tensor(a, requires_grad=True) for a in (data["Q"], data["c"], G, h, data["A"], data["b"])]
-
-    def step() -> Any:
-        x = QPFunction(eps=work.tol, verbose=-1, check_Q_spd=False)(*tensors)
-        torch.autograd.grad((x * x).sum(), tensors)
-        return x.detach().numpy()
+    def step() -> tuple[Any, Any]:
+        (gradients, _), x = both(own, shared, sparse)
+        return x.block_until_ready(), gradients[first].block_until_ready()
 
     return step
 
 
-def daqp(work: Workload, data: Batch) -> Step:
-    """No gradient, and one problem at a time from Python."""
-    import daqp
+def torch_step(layer: Callable[[Arguments], Any], batch: Batch) -> Step:
+    import torch
 
-    one, problems = np.ones(work.n), []
-    sense = np.repeat(np.intc([0, 5, 0]), [work.n, work.equalities, work.inequalities])
-    for p in (work.sample(data, index) for index in range(work.batch)):
-        upper, lower = np.r_[one, p["b"], p["h"]], np.r_[-one, p["b"], np.full(work.inequalities, -1e30)]
-        problems.append((p["Q"], p["c"], np.r_[p["A"], p["G"]], upper, lower))
-    return lambda: [daqp.solve(*problem, sense.copy(), primal_tol=work.tol)[0] for problem in problems]
+    tensors = {name: torch.tensor(array, requires_grad=True) for name, array in batch.own.items()}
+    w = torch.tensor(weights(batch.own["c"].shape[-1]))
+
+    def step() -> tuple[Any, Any]:
+        x = layer(tensors)
+        return x.detach(), torch.autograd.grad((x @ w).sum(), list(tensors.values()))[0]
+
+    return step
 
 
-ENGINES = {"kernel": functools.partial(jaxqp, engine="kernel"), "JAX engine": functools.partial(jaxqp, engine="jax")}
-LAYERS = ENGINES | {"qpax": qpax, "moreau": moreau, "qpth": qpth, "DAQP": daqp}
+def cvxpy_model(batch: Batch) -> tuple[Any, list[Any], list[Any]]:
+    """The problem, the parameters and the variables of `workloads.portfolio`."""
+    import cvxpy as cp
+
+    Q = batch.constant["Q"]
+    x, c, held = cp.Variable(len(Q)), cp.Parameter(len(Q)), cp.Parameter(len(Q))
+    cost = cp.quad_form(x, Q) / 2 + c @ x + 0.02 * cp.norm1(x - held)
+    return cp.Problem(cp.Minimize(cost), [cp.sum(x) == 1, x >= 0, x <= 0.3]), [c, held], [x]
+
+
+def solve(batch: Batch, gradient: bool = True, **options: Any) -> Step:
+    return jax_step(lambda data: jaxqp.solve(**data, **batch.constant, **options).x, batch, gradient)
+
+
+def least_squares(batch: Batch) -> Step:
+    return jax_step(lambda data: jaxqp.solve_least_squares(**data, **batch.constant).x, batch)
+
+
+def warm_scan(batch: Batch) -> Step:
+    def advance(last: jaxqp.Solution, c: jax.Array) -> tuple[jaxqp.Solution, jax.Array]:
+        solution = jaxqp.solve(c=c, **batch.constant, warm_start=last)
+        return solution, solution.x
+
+    def layer(data: Arguments) -> jax.Array:
+        return jax.lax.scan(advance, jaxqp.solve(c=data["c"][0], **batch.constant), data["c"])[1]
+
+    return jax_step(layer, batch, gradient=False, mapped=False)
+
+
+def hessian(batch: Batch) -> Step:
+    """In place of the gradient, the Hessian of Σx⁴ in c."""
+
+    def loss(c: jax.Array, data: Arguments) -> tuple[jax.Array, jax.Array]:
+        x = jaxqp.solve(**data | {"c": c}, **batch.constant).x
+        return (x**4).sum(), x
+
+    run, own = jax.jit(jax.vmap(jax.hessian(loss, has_aux=True))), jax.device_put(batch.own)
+    return lambda: jax.block_until_ready(run(own["c"], own))[::-1]
+
+
+def eager(batch: Batch) -> Step:
+    """NumPy arrays in and out, with no `jit`."""
+    problems = [batch.problem(index) for index in range(batch.size)]
+    return lambda: ([np.asarray(jaxqp.solve(**problem).x) for problem in problems], None)
+
+
+def operator(batch: Batch) -> Step:
+    """The Q of `workloads.denoising`, as a function."""
+
+    def product(weight: jax.Array, x: jax.Array) -> jax.Array:
+        return x - weight * jnp.diff(jnp.pad(jnp.diff(x), 1))
+
+    Q = jaxqp.Operator(product, 3.0, batch.constant["Q"].shape)
+    return solve(batch._replace(constant=batch.constant | {"Q": Q}))
+
+
+def cvxpy(batch: Batch) -> Step:
+    from jaxqp.cvxpy import Layer
+
+    layer = Layer(*cvxpy_model(batch))
+    return jax_step(lambda data: layer(data["c"], data["held"])[0], batch)
+
+
+def torch(batch: Batch) -> Step:
+    import jaxqp.torch
+
+    return torch_step(lambda data: jaxqp.torch.solve(**data, **batch.constant).x, batch)

@@ -1,17 +1,50 @@
-"""Timing in a process of its own, and Markdown tables."""
+"""Timing in alternating bursts, processes with a time limit, and Markdown tables."""
 
 import multiprocessing
-import resource
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from multiprocessing.connection import Connection
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+BURST_SECONDS, FEWEST_ROUNDS = 0.05, 3
+
+
+class Timing(NamedTuple):
+    first: float
+    """The first call, in s."""
+    ms: float
+    """The median over the bursts of the median call in each."""
+    answer: Any
+
+
+def race(runs: dict[str, Callable[[], Any]], seconds: float = 1.5) -> dict[str, Timing]:
+    """Call each run once, and then give them bursts of calls in rotation, so that all meet the same load."""
+    firsts = {name: _timed(run) for name, run in runs.items()}
+    rounds, end = [], time.perf_counter() + seconds
+    while len(rounds) < FEWEST_ROUNDS or time.perf_counter() < end:
+        rounds.append({name: _burst(run) for name, run in runs.items()})
+    return {
+        name: Timing(first, 1e3 * statistics.median(times[name] for times in rounds), answer)
+        for name, (first, answer) in firsts.items()
+    }
+
+
+def _timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    answer = run()
+    return time.perf_counter() - start, answer
+
+
+def _burst(run: Callable[[], Any]) -> float:
+    times, end = [], time.perf_counter() + BURST_SECONDS
+    while not times or time.perf_counter() < end:
+        times.append(_timed(run)[0])
+    return statistics.median(times)
 
 
 def isolated(limit: float, function: Callable[..., dict[str, Any]], *args: Any) -> dict[str, Any]:
-    """The result of `function` in a new process, with its peak memory as "MB"; or a "note" on why there is none."""
+    """The result of `function` in a new process, or a "note" on why there is none."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=_child, args=(theirs, function, args))
@@ -28,24 +61,9 @@ def isolated(limit: float, function: Callable[..., dict[str, Any]], *args: Any) 
 
 def _child(connection: Connection, function: Callable[..., dict[str, Any]], args: tuple[Any, ...]) -> None:
     try:
-        connection.send(function(*args) | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024})
+        connection.send(function(*args))
     except ModuleNotFoundError as error:
         connection.send({"note": f"no {error.name}"})
-
-
-def race(
-    runs: dict[str, Callable[[], Any]], seconds: float = 1.5, clock: Callable[[], float] = time.perf_counter
-) -> dict[str, tuple[float, float]]:
-    """For each run, its first call in s and the median of the later ones in ms. They take turns."""
-    times: dict[str, list[float]] = {name: [] for name in runs}
-    spent = dict.fromkeys(runs, 0.0)
-    while any(len(own) < 4 for own in times.values()) or max(spent.values()) < seconds:
-        for name, run in runs.items():
-            start = clock()
-            run()
-            times[name].append(clock() - start)
-            spent[name] += times[name][-1] * (len(times[name]) > 1)
-    return {name: (own[0], 1e3 * statistics.median(own[1:])) for name, own in times.items()}
 
 
 def figure(value: float, digits: int = 3) -> str:
@@ -53,11 +71,10 @@ def figure(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):,g}"
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows))
+def print_header(*names: str) -> None:
+    print_row(*names)
+    print_row(*["---"] * len(names))
 
 
-def publish(path: Path, *tables: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("\n".join(tables))
-    print(*tables, f"saved {path}", sep="\n")
+def print_row(*cells: Any) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)

@@ -1,30 +1,41 @@
-"""Solve a folder of public QPs with jaxqp, PIQP, Clarabel and qpax, and count what each gets right.
+"""Solve public QPs with jaxqp and PIQP, and print a Markdown table of what each gets right.
 
-The folder holds qpbenchmark's .mat files, or .npz files whose arrays are named as `solve`'s
-arguments. An answer is right if its primal residual, dual residual and duality gap, as qpsolvers
-computes them, are all within tol. The time is that of a second call, which compiles nothing.
+Each folder within DATA is a set. It holds qpbenchmark's .mat files, or .npz files whose arrays are named as `solve`'s
+arguments. An answer is right if its primal residual, dual residual and duality gap, as qpsolvers computes them, are
+all within tol. The time is the CPU time of a call from Python that compiles nothing.
 """
 
 import argparse
 import dataclasses
+import multiprocessing
 import statistics
 import time
-from collections import Counter
-from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import qpsolvers
 import scipy.io
 import scipy.sparse
-from measure import figure, isolated, publish, table
+from measure import figure, print_header, print_row
+from workloads import Arguments
 
-SOLVERS = ("jaxqp", "piqp", "clarabel", "qpax")
-Arrays = dict[str, Any]
+import jaxqp
+
+TOLERANCES = (1e-6, 1e-9)
+SLOW = ["CVXQP1_L", "CVXQP2_L", "CVXQP3_L"]
 
 
-def read(path: Path) -> Arrays:
+class Outcome(NamedTuple):
+    error: float
+    """The greatest of the two residuals and the gap, over tol."""
+    claimed: bool
+    seconds: float
+
+
+def read(path: Path) -> Arguments:
     """Q, c, lb, ub, and those of A, b, G and h that have rows."""
     if path.suffix == ".npz":
         data = dict(np.load(path))
@@ -40,117 +51,65 @@ def read(path: Path) -> Arrays:
     G, h = scipy.sparse.vstack([rows[~fixed], -rows[~fixed]]), np.hstack([upper[~fixed], -lower[~fixed]])
     data = {"Q": Q, "c": raw["q"].ravel().astype(float), "A": rows[fixed], "b": upper[fixed], "lb": lb, "ub": ub}
     data |= {"G": G[h < np.inf], "h": h[h < np.inf]}
-    return {name: array if name.isupper() else array.copy() for name, array in data.items() if array.shape[0]}
+    data = {name: array for name, array in data.items() if array.shape[0]}
+    return {name: scipy.sparse.csc_matrix(array) if name.isupper() else array.copy() for name, array in data.items()}
 
 
-def in_form(data: Arrays, sparse: bool) -> Arrays:
-    matrices = {name: scipy.sparse.csc_matrix(data[name]) for name in "QAG" if name in data}
-    return data | {name: matrix if sparse else matrix.toarray() for name, matrix in matrices.items()}
+def with_jaxqp(problem: qpsolvers.Problem, tol: float) -> qpsolvers.Solution:
+    Q, c, G, h, A, b, lb, ub = problem.unpack()
+    s = jax.device_get(jaxqp.solve(Q, c, A, b, G, h, lb, ub, tol=tol))
+    return qpsolvers.Solution(problem, found=bool(s.success), x=s.x, y=s.y, z=s.z, z_box=s.z_box)
 
 
-def with_jaxqp(data: Arrays, tol: float) -> tuple[Any, ...]:
-    import jaxqp
-
-    solution = jaxqp.solve(**data, tol=tol)
-    return *solution[:4], solution.success
+def with_piqp(problem: qpsolvers.Problem, tol: float) -> qpsolvers.Solution:
+    options = {"eps_abs": tol, "eps_rel": 0, "eps_duality_gap_abs": tol, "eps_duality_gap_rel": 0}
+    return qpsolvers.solve_problem(problem, "piqp", **options)
 
 
-def with_qpax(data: Arrays, tol: float) -> tuple[Any, ...]:
-    import qpax
-
-    n = len(data["c"])
-    A, b, G, h = (data.get(name, np.zeros((0, n) if name.isupper() else 0)) for name in "AbGh")
-    limits = np.r_[data["ub"], -data["lb"]]
-    bounds, limits = np.kron([[1], [-1]], np.eye(n))[limits < np.inf], limits[limits < np.inf]
-    x, _, z, y, converged, _ = qpax.solve_qp(
-        data["Q"], data["c"], A, b, np.r_[G, bounds], np.r_[h, limits], solver_tol=0.1 * tol, max_iter=200
-    )
-    return x, y, z[: len(h)], z[len(h) :] @ bounds, converged
+SOLVERS = {"jaxqp": with_jaxqp, "PIQP": with_piqp}
 
 
-def prepare(solver: str, data: Arrays, tol: float, sparse: bool) -> Callable[[], qpsolvers.Solution]:
-    """PIQP and Clarabel always get sparse matrices."""
-    Q, c, G, h, A, b, lb, ub = map(in_form(data, sparse=True).get, (*"QcGhAb", "lb", "ub"))
-    problem = qpsolvers.Problem(Q, c, G, h, A, b, lb, ub)
-    if solver == "piqp":
-        gap = {"eps_duality_gap_abs": tol, "eps_duality_gap_rel": 0}
-        return lambda: qpsolvers.solve_problem(problem, solver, eps_abs=tol, eps_rel=0, **gap)
-    if solver == "clarabel":
-        # Its tol_feas is relative, so it has to be tighter to meet an absolute test.
-        return lambda: qpsolvers.solve_problem(problem, solver, tol_feas=1e-3 * tol, tol_gap_abs=tol, tol_gap_rel=0)
-
-    import jax
-
+def attempt(path: Path) -> dict[tuple[float, str], Outcome]:
     jax.config.update("jax_enable_x64", True)
-    data = in_form(data, sparse)
-    compiled = jax.jit(lambda c: {"jaxqp": with_jaxqp, "qpax": with_qpax}[solver](data | {"c": c}, tol))
-
-    def solve() -> qpsolvers.Solution:
-        x, y, z, z_box, found = jax.device_get(compiled(c))
-        return qpsolvers.Solution(problem, found=bool(found), x=x, y=y, z=z, z_box=z_box)
-
-    return solve
-
-
-def attempt(solver: str, path: Path, tols: list[float], sparse: bool) -> dict[str, Any]:
-    data, outcomes = read(path), {}
-    for tol in tols:
-        solve = prepare(solver, data, tol, sparse)
-        outcome, start = judge(solve(), tol), time.perf_counter()
-        if outcome == "solved":
-            solve()
-        outcomes[str(tol)] = outcome, time.perf_counter() - start
+    problem, outcomes = qpsolvers.Problem(*map(read(path).get, (*"QcGhAb", "lb", "ub"))), {}
+    with_jaxqp(problem, 1.0)  # This call compiles the code for every tolerance.
+    for tol in TOLERANCES:
+        for name, solve in SOLVERS.items():
+            start = time.process_time()
+            answer = solve(problem, tol)
+            seconds, judged = time.process_time() - start, dataclasses.replace(answer, found=True)
+            error = np.max([judged.primal_residual(), judged.dual_residual(), judged.duality_gap()])
+            outcomes[tol, name] = Outcome(np.nan_to_num(error, nan=np.inf) / tol, bool(answer.found), seconds)
     return outcomes
 
 
-def judge(answer: qpsolvers.Solution, tol: float) -> str:
-    if answer.x is None:
-        return "gave up"
-    if not np.isfinite(answer.x).all():
-        return "NaN"
-    as_found = dataclasses.replace(answer, found=True)
-    worst = np.max([as_found.primal_residual(), as_found.dual_residual(), as_found.duality_gap()])
-    if not answer.found:
-        return "unclaimed" if worst <= tol else "gave up"
-    return "solved" if worst <= tol else "near" if worst <= 100 * tol else "wrong"
+def counts(outcomes: list[Outcome]) -> str:
+    right, false = [o for o in outcomes if o.error <= 1], sum(o.claimed and o.error > 100 for o in outcomes)
+    return f"{len(right)} / {sum(o.claimed for o in right)} / {false}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--tol", type=float, nargs="+", default=[1e-6, 1e-9])
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
-    parser.add_argument("--sparse", action="store_true", help="give jaxqp sparse matrices, and leave out qpax")
-    parser.add_argument("--limit", type=float, default=120, help="seconds for each solver and problem")
-    parser.add_argument("--out", type=Path, default=Path("out"))
+    parser.add_argument("data", type=Path, metavar="DATA")
+    parser.add_argument("--skip", nargs="*", default=SLOW, help=f"problems to leave out (default: {' '.join(SLOW)})")
+    parser.add_argument("--processes", type=int, default=2, help="how many problems are solved at once")
     args = parser.parse_args()
-    paths = sorted([*args.folder.glob("*.mat"), *args.folder.glob("*.npz")])
+    paths = [p for p in sorted(args.data.glob("*/*")) if p.suffix in (".mat", ".npz") and p.stem not in args.skip]
     if not paths:
-        parser.error(f"{args.folder} holds no .mat or .npz files")
+        parser.error(f"no folder within {args.data} holds .mat or .npz files")
+    with ProcessPoolExecutor(args.processes, multiprocessing.get_context("spawn")) as pool:
+        results = dict(zip(paths, pool.map(attempt, paths), strict=True))
 
-    solvers = [solver for solver in args.solvers if not (args.sparse and solver == "qpax")]
-    counts = {(tol, solver): Counter[str]() for tol in args.tol for solver in solvers}
-    times: dict[tuple[float, str], dict[Path, float]] = {key: {} for key in counts}
-    for path in paths:
-        for solver in solvers:
-            result = isolated(args.limit, attempt, solver, path, args.tol, args.sparse)
-            outcomes = [result.get(str(tol), ("no answer", np.nan)) for tol in args.tol]
-            print(f"{path.stem} {solver}:", result.get("note") or ", ".join(kind for kind, _ in outcomes), flush=True)
-            for tol, (kind, seconds) in zip(args.tol, outcomes, strict=True):
-                counts[tol, solver][kind] += 1
-                times[tol, solver] |= {path: seconds} if kind == "solved" else {}
-
-    def against_piqp(tol: float, solver: str) -> str:
-        own, theirs = times[tol, solver], times.get((tol, "piqp"), {})
-        ratios = [own[path] / theirs[path] for path in own if path in theirs]
-        return figure(statistics.geometric_mean(ratios), 2) if ratios else "–"
-
-    kinds = ["solved", "unclaimed", "near", "wrong", "gave up", "NaN", "no answer"]
-    rows = [
-        [f"{tol:g}", solver, *(count[kind] for kind in kinds), against_piqp(tol, solver)]
-        for (tol, solver), count in counts.items()
-    ]
-    publish(args.out / f"{args.folder.resolve().name}.md", table(["tol", "solver", *kinds, "time / PIQP's"], rows))
+    columns = (f"{name}: right / reported / false" for name in SOLVERS)
+    print_header("set", "problems", "tol", *columns, "PIQP's time over jaxqp's")
+    for folder in dict.fromkeys(path.parent for path in paths):
+        for tol in TOLERANCES:
+            ours, theirs = ([results[p][tol, name] for p in paths if p.parent == folder] for name in SOLVERS)
+            ratios = [b.seconds / a.seconds for a, b in zip(ours, theirs, strict=True) if max(a.error, b.error) <= 1]
+            ratio = f"{figure(statistics.geometric_mean(ratios), 2)}×" if ratios else "–"
+            print_row(f"`{folder.name}`", len(ours), f"{tol:g}", counts(ours), counts(theirs), ratio)
+    missed = [path.stem for path in paths if results[path][TOLERANCES[0], "jaxqp"].error > 1]
+    print(f"\nAt a tolerance of {TOLERANCES[0]:g}, jaxqp misses {', '.join(missed) or 'no problem'}.")
 
 
 if __name__ == "__main__":

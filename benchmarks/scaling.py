@@ -1,40 +1,33 @@
-"""How the kernel's cost changes with the gradient, conflicts and the batch, as ratios in one run."""
+"""Time a training step on ten times the batch, the rows and the horizon, and print its growth as a Markdown table."""
 
 import argparse
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
 
+import jax
 import layers
-from measure import isolated, publish, race, table
-from speed import WORKLOADS
-from workloads import Workload
+import workloads
+from measure import figure, print_header, print_row, race
 
-
-def ratios(work: Workload) -> dict[str, Any]:
-    data, larger = work.generate(), work._replace(batch=10 * work.batch)
-    more, far = larger.generate(), data["b"].copy()
-    far[::10] += 2 * work.n
-    step, shared = layers.jaxqp(work, data), work._replace(shared=True)
-
-    def against_step(other: layers.Step) -> float:
-        times = race({"other": other, "step": step}, seconds=2)
-        return times["other"][1] / times["step"][1]
-
-    return {
-        "with gradient / solve alone": 1 / against_step(layers.jaxqp(work, data, gradient=False)),
-        "10% infeasible / all feasible": against_step(layers.jaxqp(work, data | {"b": far})),
-        "own matrices / shared ones": 1 / against_step(layers.jaxqp(shared, shared.generate())),
-        "ten times the batch": against_step(layers.jaxqp(larger, more)),
-    }
+GROWING: dict[str, tuple[int, Callable[[int], workloads.Batch]]] = {
+    "the batch, of small problems": (1024, lambda size: workloads.dense(size, 10, 3)),
+    "the batch, of medium problems": (256, lambda size: workloads.dense(size, 32, 8)),
+    "the rows of a safety filter": (50, lambda rows: workloads.safety_filter(64, 7, rows)),
+    "the horizon of a sparse MPC": (100, lambda horizon: workloads.sparse_mpc(16, horizon)),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out"))
-    out, results = parser.parse_args().out, {str(work): isolated(300, ratios, work) for work in WORKLOADS[1:4]}
-    names = dict.fromkeys(name for result in results.values() for name in result if name not in ("MB", "note"))
-    rows = [[name, *(r.get("note") or f"{r[name]:.2f}" for r in results.values())] for name in names]
-    publish(out / "scaling.md", table(["ratio", *results], rows))
+    parser.add_argument("--seconds", type=float, default=2, help="how long each pair's bursts last")
+    seconds = parser.parse_args().seconds
+    jax.config.update("jax_enable_x64", True)
+    print_header("ten times", "batch, n, A, G", "ms", "grown to", "ms", "ratio")
+    for name, (size, generate) in GROWING.items():
+        batches = {"base": generate(size), "grown": generate(10 * size)}
+        base, grown = race({key: layers.solve(batch) for key, batch in batches.items()}, seconds).values()
+        print_row(
+            name, batches["base"], figure(base.ms), batches["grown"], figure(grown.ms), figure(grown.ms / base.ms)
+        )
 
 
 if __name__ == "__main__":

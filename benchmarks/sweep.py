@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from measure import publish, table
+from measure import print_header, print_row
 
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/engine")]
 from awkward import awkward, mistakes
@@ -15,14 +15,14 @@ from problems import cast, planted, stack, wrong_claims
 from test_promises import solver, weighted_solver
 
 DTYPES, SIZES = ("float64", "float32"), (8, 20)
-SHAPES = {"long_step": [(7, 3, 4), (20, 8, 0), (4, 9, 6)], "short_step": [(6, 3, 0)]}
+SHAPES = [(7, 3, 4), (20, 8, 0), (4, 9, 6)]
 SCALES = {"even": {}, "mixed": {"spread": 3, "magnitude": 26}, "wild": {"spread": 8}}
 
 
-def count(method: str, engine: str, dtype: str, shape: tuple[int, ...], scale: str, size: int, seed: int) -> np.ndarray:
+def count(engine: str, dtype: str, shape: tuple[int, ...], scale: str, size: int, seed: int) -> np.ndarray:
     rng = np.random.default_rng([*shape, seed])
-    case = stack([planted(rng, *shape, boxed=method == "short_step", **SCALES[scale]) for _ in range(size)])
-    gradient, solution = jax.device_get(solver(method, engine)(cast(case.data, dtype)))
+    case = stack([planted(rng, *shape, boxed=False, **SCALES[scale]) for _ in range(size)])
+    gradient, solution = jax.device_get(solver("long_step", engine)(cast(case.data, dtype)))
     finite = np.all([np.isfinite(a).reshape(size, -1).all(1) for a in jax.tree.leaves((gradient, solution))], 0)
     failed, feasible = ~solution.success, case.chi == 0
     return np.sum(
@@ -41,36 +41,22 @@ def count_awkward(engine: str, dtype: str, n: int, size: int, seed: int) -> np.n
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=600, help="degenerate problems of each shape, scale and dtype")
+    parser.add_argument("--size", type=int, default=1000, help="degenerate problems of each shape, scale and dtype")
     parser.add_argument("--awkward", type=int, default=2500, help="awkward problems of each size and dtype")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--engines", nargs="+", choices=["kernel", "jax"], default=["kernel", "jax"])
-    parser.add_argument("--out", type=Path, default=Path("out"))
-    args, first, second = parser.parse_args(), [], []
+    parser.add_argument("--engine", choices=["kernel", "jax"], default="kernel")
+    args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for engine, dtype in itertools.product(args.engines, DTYPES):
-        counts = [count_awkward(engine, dtype, n, args.awkward, args.seed) for n in SIZES]
-        first.append([engine, dtype, *np.sum(counts, 0)])
-    runs = [("long_step", engine) for engine in args.engines] + [("short_step", args.engines[0])]
-    for (method, engine), dtype, scale in itertools.product(runs, DTYPES, SCALES):
-        counts = [count(method, engine, dtype, shape, scale, args.size, args.seed) for shape in SHAPES[method]]
-        totals = np.sum(counts, 0)
-        second.append([method, engine, dtype, scale, *(f"{totals[k + 1]} of {totals[k]}" for k in (0, 2)), *totals[4:]])
-    of_awkward = [
-        "problems",
-        "not solved",
-        "derivative flagged",
-        "near x",
-        "near gradient",
-        "wrong x",
-        "wrong gradient",
-    ]
-    of_degenerate = ["scales", "feasible, not solved", "conflicting, not solved", "wrong", "not finite"]
-    publish(
-        args.out / "sweep.md",
-        table(["engine", "dtype", *of_awkward], first),
-        table(["method", "engine", "dtype", *of_degenerate], second),
-    )
+
+    errors = [f"{kind} {what}" for kind in ("near", "wrong") for what in ("x", "gradient")]
+    print_header("dtype", "awkward problems", "not solved", "derivative flagged", *errors)
+    for dtype in DTYPES:
+        print_row(dtype, *np.sum([count_awkward(args.engine, dtype, n, args.awkward, args.seed) for n in SIZES], 0))
+    print()
+    print_header("dtype", "scales", "feasible, not solved", "conflicting, not solved", "wrong", "not finite")
+    for dtype, scale in itertools.product(DTYPES, SCALES):
+        totals = np.sum([count(args.engine, dtype, shape, scale, args.size, args.seed) for shape in SHAPES], 0)
+        print_row(dtype, scale, *(f"{totals[k + 1]} of {totals[k]}" for k in (0, 2)), *totals[4:])
 
 
 if __name__ == "__main__":
