@@ -201,8 +201,8 @@ def _take_groups(code: Code, job: Record, worker: Record) -> None:
             with code.when(bits > 0), code.range(0, code.least(count - first.get(), lanes)) as lane:
                 slow[waiting.get()] = first.get() + lane
                 waiting.set(waiting.get() + (bits >> lane & 1))
-            with code.when(waiting.get() >= width):
-                waiting.set(waiting.get() - width)
+            with code.when(waiting.get() >= lanes):
+                waiting.set(waiting.get() - lanes)
                 run(slow[slow.pack(waiting.get())], -1)
             first.set(first.get() + lanes)
     with code.when(waiting.get() > 0):

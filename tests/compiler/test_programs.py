@@ -145,6 +145,17 @@ def test_code_is_emitted_for_arm64(lanes):
     assert kernel.code[:4] == b"\x7fELF" and int.from_bytes(kernel.code[18:20], "little") == 183  # EM_AARCH64
 
 
+@pytest.mark.parametrize("width", MACHINES)
+def test_each_postponed_problem_is_run_again(width):
+    """Also by a handler that has wider vectors, as when an executable comes from an older processor."""
+
+    def function(k):
+        return jnp.where(primitives.postponed(k & 1 == 1), -1, k)
+
+    numbers = np.arange(101)
+    np.testing.assert_array_equal(compiled(function, [numbers], lanes=True, width=width)(numbers), numbers)
+
+
 def test_an_unknown_primitive_is_named():
     with pytest.raises(NotImplementedError, match="the primitive 'sin'"):
         compiled(jnp.sin, [np.ones(4)], lanes=True)
