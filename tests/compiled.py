@@ -1,11 +1,12 @@
 """Run a function of one problem through the compiler, for a batch."""
 
+import ctypes
 import functools
 
 import jax
 import numpy as np
 
-from jaxqp._compiler import run
+from jaxqp._compiler import blocks, run
 from jaxqp._compiler.build import build
 from jaxqp._compiler.machine import Machine, host
 
@@ -27,6 +28,16 @@ def target():
     return "tested"
 
 
+def on_rubbish(function, *arguments):
+    """The results of a second call, whose workspaces are full of NaN. It may read that, but must not depend on it."""
+    jax.block_until_ready(function(*arguments))
+    for block, _ in list(blocks._kept):
+        if block.tag == block.size and blocks.native["seize"](ctypes.addressof(block)):
+            ctypes.memset(block.memory, 0xFF, block.size)
+            block.busy = 0
+    return function(*arguments)
+
+
 def compiled(function, arguments, shared=(), *, lanes, width=None, checked=True):
     """The function for a batch of any size. The arguments have a batch axis unless they are `shared`."""
     axes = [(k not in shared,) for k in range(len(arguments))]
@@ -37,7 +48,7 @@ def compiled(function, arguments, shared=(), *, lanes, width=None, checked=True)
     def call(*arguments):
         size = next(len(a) for k, a in enumerate(arguments) if k not in shared)
         shapes = [jax.ShapeDtypeStruct((size, *r.shape), r.dtype) for r in jax.tree.leaves(results)]
-        found = jax.jit(functools.partial(jax.ffi.ffi_call(target(), shapes), kernel=text))(*arguments)
+        found = on_rubbish(jax.jit(functools.partial(jax.ffi.ffi_call(target(), shapes), kernel=text)), *arguments)
         return jax.tree.unflatten(jax.tree.structure(results), map(np.asarray, found))
 
     return call

@@ -13,7 +13,7 @@ from jaxqp._compiler import blocks
 from jaxqp._compiler.abi import Record, Worker
 from jaxqp._compiler.code import Code, Value, Variable
 from jaxqp._compiler.memory import Array
-from jaxqp._compiler.tiles import between
+from jaxqp._compiler.tiles import ROWS, between
 
 LARGE = 600
 """From this order on, a triangle outgrows a core's own cache, and the library's blocking pays."""
@@ -87,6 +87,6 @@ def factor(
         scale, kept = 1 / U[i, i], free[i] & (i < n)
         sound.set(sound.get() & (~kept | (scale > 0)))
         inverse[i] = code.select(kept, scale * scale, 0)
-        with code.range(i & -max(step, 4), n, step) as j:
+        with code.range(i & -max(step, ROWS), U.shape[1], step) as j:
             U[U.pack(i, j)] = between(U, U[U.pack(i, j)] * scale, j, i + 1, n)
     return sound.get()

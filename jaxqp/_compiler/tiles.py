@@ -128,7 +128,9 @@ def eliminate(
                 multipliers[r, c] = code.select(kept, block[r, c] * scales[r], 0)
                 for later in range(c, ROWS):
                     block[c, later] = code.fma(-multipliers[r, c], block[r, later], block[c, later])
-        with code.range(top + ROWS if U.lanes else _aligned(top, U.step), n, U.step) as j:
+        # `substitute` reads the whole of the last tile, which a narrow pack would not reach.
+        first, end = (top + ROWS, n) if U.lanes else (_aligned(top, U.step), _aligned(n + (ROWS - 1), ROWS))
+        with code.range(first, end, U.step) as j:
             for r, row in enumerate(substituted(U, top, j, multipliers)):
                 U[U.pack(affine(top, r), j)] = between(U, row * scales[r], j, top + r + 1, n)
         for (r, c), value in multipliers.items() if U.lanes else ():

@@ -43,10 +43,10 @@ def test_a_solve_with_a_principal_block_of_a_weighted_gram_matrix(rng, n, m, lan
         np.testing.assert_allclose(x[k], restricted_solve(matrix(*terms), free, b), atol=1e-11)
 
 
-@pytest.mark.parametrize("batch", [1, 3])
-def test_a_large_matrix_by_the_library_and_by_tiles(rng, batch):
-    data = systems(rng, batch, lapack.LARGE + 3, 2 * lapack.PANEL)
-    x, sound = compiled(factor_and_solve, data, lanes=False)(*data)
+@pytest.mark.parametrize(("batch", "width"), [(3, None), *((1, width) for width in MACHINES)])
+def test_a_large_matrix_by_the_library_and_by_tiles(rng, batch, width):
+    data = systems(rng, batch, lapack.LARGE + 1, 2 * lapack.PANEL)
+    x, sound = compiled(factor_and_solve, data, lanes=False, width=width)(*data)
     *terms, free, b = (part[-1] for part in data)
     assert sound.all()
     np.testing.assert_allclose(x[-1], restricted_solve(matrix(*terms), free, b), atol=1e-10)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from awkward import awkward, mistakes
-from compiled import MACHINES
+from compiled import MACHINES, on_rubbish
 from jax.experimental.sparse import BCOO
 from problems import cast, planted, smooth, stack, wrong_claims
 from references import assert_close, is_finite, piqp_solve
@@ -89,7 +89,7 @@ def check_size(n, m, diagonal, batch=1):
         solution = solve(**data | {"c": c})
         return solution.x.sum(), solution
 
-    gradient, solution = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(data["c"], data)
+    gradient, solution = on_rubbish(jax.jit(jax.vmap(jax.grad(loss, has_aux=True))), data["c"], data)
     assert (solution.status == Status.SOLVED).all() and solution.exact_derivative.all(), solution.message
     assert_close((solution.x, gradient), (x, expected), 1e-10)
 
@@ -112,7 +112,7 @@ def check_width(width):
         forms = [functools.partial(one, sparse=sparse) for sparse in (False, True)]
         return [result for form in forms for result in (jax.vmap(form)(known), jax.lax.map(form, known))]
 
-    for gradient, solution in jax.device_get(in_each_layout(known)):
+    for gradient, solution in jax.device_get(on_rubbish(in_each_layout, known)):
         assert solution.success.mean() > 0.9 and solution.exact_derivative.mean() > 0.8
         assert not np.any(mistakes(known, gradient, solution))
     check_size(29, 9, diagonal=True, batch=11)
@@ -129,7 +129,7 @@ def check_addresses():
     engines.build = functools.partial(build.build, checked=True)
     data, x, expected = stack([built_around_x(np.random.default_rng(k), 7, 4, False) for k in range(11)])
     for sparse in (False, True):
-        gradient, solution = for_batch(data, np.ones(11), sparse)
+        gradient, solution = on_rubbish(for_batch, data, np.ones(11), sparse)
         assert_close((solution.x, gradient["c"]), (x, expected), 1e-10)
 
 
