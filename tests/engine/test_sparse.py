@@ -209,7 +209,7 @@ def test_a_few_dense_rows_and_columns_at_large_n(rng):
 def test_long_rows_whose_indices_add_up_to_more_than_32_bits_hold(rng, n, length):
     """The ordering hashes a row by that sum, unless the row has over 10√n entries and is set aside as dense.
 
-    An overflow crashes the larger case. In the smaller one, only `make sanitize` is sure to see it.
+    An overflow crashes the larger case.
     """
     A = scipy.sparse.csr_array((np.ones(n), (np.arange(n) // length, np.arange(n))))
     c = rng.normal(size=(n // length, length))
