@@ -6,7 +6,7 @@ JAX_VERSION ?=
 TORCH_VERSION ?= 2.13.0
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
-AWKWARD := promises known_answers models
+AWKWARD := promises known_answers models verdicts
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-all test-jax-engine test-oldest test-torch test-install lint docs bench gpu-check

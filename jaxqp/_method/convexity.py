@@ -34,7 +34,7 @@ def is_convex(scaled: Equilibrated, input_eps: float, *, unless: Array | bool = 
         return is_definite(margin(jnp.where(k == 0, strict, jnp.full((), CONVEX_MARGIN, info.dtype)))), k > 0
 
     known = jnp.asarray(unless | (factored ^ True)), jnp.array(False)
-    convex, nearly = repeat(lambda found: ~found[0], attempt, known, 1 + (strict < CONVEX_MARGIN))
+    convex, nearly = repeat(lambda found: ~found[0], attempt, known, 1 + (strict < CONVEX_MARGIN), static=True)
     return when(factored ^ True, lambda: _curves_upward(scaled.Q, margin(CONVEX_MARGIN)), convex), nearly
 
 

@@ -266,7 +266,7 @@ def test_slight_negative_curvature_is_found():
         return stored(sp.diags_array([-1.0, middle, -1.0], offsets=[-1, 0, 1], shape=(2000, 2000)))
 
     none = Dense(np.zeros((0, 2000)))
-    test = jax.jit(lambda Q: is_convex(equilibrate(Q, Rows(none, none))))
+    test = jax.jit(lambda Q: is_convex(equilibrate(Q, Rows(none, none)), 2.0**-52)[0])
     assert test(laplacian(2.0)) and not test(laplacian(1.9997))
 
 
@@ -278,7 +278,7 @@ def test_a_bilinear_cost_is_not_convex_at_any_size(form):
     @jax.jit
     def test(entries):
         Q = Dense(jnp.fliplr(jnp.diag(entries))) if form == "dense" else Sparse(entries, places, 1 - places, (2, 2))
-        return is_convex(equilibrate(Q, Rows(none, none)))
+        return is_convex(equilibrate(Q, Rows(none, none)), 2.0**-52)[0]
 
     assert test(np.zeros(2))
     assert not any(test(np.full(2, sign * 10.0**power)) for sign in (-1, 1) for power in range(-200, 201, 50))
