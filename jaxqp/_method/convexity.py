@@ -58,15 +58,14 @@ def _definiteness(Q: Matrix) -> tuple[Any, Callable[[Array], Array]]:
     if isinstance(Q, Dense):
         return True, lambda margin: cholesky.is_definite(Q.entries, margin)
     alone, C = backends.hessian_alone(Q)
-    if isinstance(alone, Tiled):
-        return True, lambda margin: banded.is_definite(alone, margin)
-    chosen = C.analysis is not None and direct.is_chosen(C, False)
+    chosen = isinstance(alone, Tiled) or (C.analysis is not None and direct.is_chosen(C, False))
 
-    def by_ldl(margin: Array) -> Array:
+    def is_definite(margin: Array) -> Array:
         system = System(alone, jnp.ones_like(margin[0]), margin, C, margin[:0], margin == margin)
-        return when(chosen, lambda: direct.ldl(system, 0.0)[1], jnp.array(False))
+        factor = banded.factor if isinstance(alone, Tiled) else direct.ldl
+        return when(chosen, lambda: factor(system, 0.0)[1], jnp.array(False))
 
-    return chosen, by_ldl
+    return chosen, is_definite
 
 
 def _curves_upward(Q: Matrix, margin: Array) -> Array:

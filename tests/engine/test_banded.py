@@ -106,6 +106,7 @@ def band(rng, m, n, width):
 def matrices(rng, kind, n):
     root, none = band(rng, n, n, 3), np.zeros((0, n))
     Q, diagonal, full = root.T @ root, rng.random(n), rng.normal(size=(2, n))
+    arrow, tip = np.full(n, 0.03), np.eye(n)[0]
     return {
         "long rows": (Q, sp.vstack([band(rng, 20, n, 4), sp.csr_array(full)]).tocsr(), band(rng, 900, n, 2)),
         "dense rows": (sp.tril(2 * Q).tocsr() - sp.diags_array(Q.diagonal()), full, band(rng, 9, n, 3)),
@@ -117,11 +118,18 @@ def matrices(rng, kind, n):
             sp.eye_array(n - 1, n, k=1).tocsr(),
         ),
         "no rows": (Q, none, none),
+        "a border": (
+            Q + sp.csr_array(np.outer(arrow, tip) + np.outer(tip, arrow) + 20 * np.diag(tip)),
+            sp.csr_array(full),
+            sp.hstack([band(rng, 150, n - 2, 2), rng.normal(size=(150, 2))]).tocsr(),
+        ),
     }[kind]
 
 
 @pytest.mark.usefixtures("no_krylov")
-@pytest.mark.parametrize("kind", ["long rows", "dense rows", "separate blocks", "a dense Q", "a chain", "no rows"])
+@pytest.mark.parametrize(
+    "kind", ["long rows", "dense rows", "separate blocks", "a dense Q", "a chain", "no rows", "a border"]
+)
 def test_the_back_end_solves_its_system(rng, kind):
     n = 60
     order = rng.permutation(n)
@@ -134,7 +142,7 @@ def test_the_back_end_solves_its_system(rng, kind):
     @jax.jit
     def solve(Q, C):
         Q, C = layouts.working_forms(Q, C)
-        factor = backends.factor(System(Q, 2.0, diagonal, C, jnp.asarray(weights), free), 0.0)
+        factor = backends.factor(System(Q, 2.0, diagonal, C, jnp.asarray(weights), jnp.asarray(free)), 0.0)
         return factor.solve(f, g, 0.0)[:2], factor.sound
 
     step, sound = solve(stored(Q), Rows(stored(A), stored(G)))
@@ -148,12 +156,18 @@ def test_the_blocks_do_not_widen_with_the_horizon(rng):
     none = ordering.Entries(*np.zeros((2, 0), int))
     for horizon in (20, 200, 5000):
         A = control(rng, horizon)["A"]
-        block, width, long = ordering.order(none, ordering.Entries(A.row, A.col), *A.shape)
+        block, width, long, _ = ordering.order(none, ordering.Entries(A.row, A.col), *A.shape)
         assert width <= 8 and long.sum() == 1 and np.bincount(block).max() <= width
         rows = A.tocsr()[~long][:300]
         assert max(np.ptp(block[columns]) for columns in np.split(rows.indices, rows.indptr[1:-1])) == 1
     scattered = ordering.Entries(*rng.integers(5000, size=(2, 20_000)))
     assert ordering.order(scattered, none, 0, 5000) is None
+
+
+def test_a_variable_in_every_row_does_not_widen_the_blocks(rng):
+    rows = sp.hstack([band(rng, 2000, 999, 2), np.ones((2000, 1))]).tocoo()
+    found = ordering.order(ordering.Entries(*np.zeros((2, 0), int)), ordering.Entries(rows.row, rows.col), *rows.shape)
+    assert found.width <= 3 and np.flatnonzero(found.border).tolist() == [999]
 
 
 def test_which_patterns_are_factored(rng, monkeypatch):

@@ -1,6 +1,7 @@
 """The banded back end: the dense back end's matrix, in an order of the variables that makes it block tridiagonal.
 
-The few rows that would fill the band stay out of it, and join by Woodbury's identity.
+The few rows that would fill the band stay out of it, and join by Woodbury's identity. The few variables that would
+fill it form a border, and join by their Schur complement.
 """
 
 import functools
@@ -25,6 +26,33 @@ Band = tuple[Array, Array | None]
 def factor(system: System, shift: Array | float) -> Factor:
     Q, curvature, diagonal, C, weights, free, _ = system
     blocks = next(M.layout.blocks for M in (Q, C.A, C.G) if isinstance(M, Tiled))
+    if not len(border := blocks.border):
+        return _without_border(system, blocks, shift)
+    inner, sound = _without_border(system._replace(free=free.at[border].set(False)), blocks, shift)
+
+    def on_border(dx: Array, dy: Array) -> Array:
+        return take(curvature * Q.mv(dx) + diagonal * dx + C.rmv(dy), border)
+
+    def response(unit: Array) -> tuple[Array, Array]:
+        """The move of all unknowns that goes with that of one variable of the border."""
+        dx, dy, _ = inner(-curvature * Q.mv(unit), -C.mv(unit), 0.0)
+        return unit + dx, dy
+
+    moves = jax.vmap(response)(jax.nn.one_hot(border, len(free), dtype=weights.dtype))
+    raised = shift * take(curvature * Q.diagonal() + diagonal + C.squared().rmv(weights), border)
+    complement, none = jax.vmap(on_border)(*moves), (moves[0][:0, : len(border)], weights[:0])
+    inverse, definite = cholesky.factor(complement, jnp.ones_like(curvature), raised, *none, take(free, border), 0.0)
+
+    def solve(f: Array, g: Array, allowed: Array | float) -> Step:
+        dx, dy, _ = inner(f, g, allowed)
+        lengths = inverse(take(f, border) - on_border(dx, dy))
+        return Step(dx + matmul(lengths, moves[0]), dy + matmul(lengths, moves[1]))
+
+    return Factor(solve, sound & definite)
+
+
+def _without_border(system: System, blocks: Blocks, shift: Array | float) -> Factor:
+    Q, curvature, diagonal, C, weights, free, _ = system
     kept = free.astype(weights.dtype)
     parts = [] if isinstance(Q, Diagonal) else [_hessian(Q.scaled(curvature * kept, kept), blocks)]
     diagonal = diagonal + curvature * Q.entries if isinstance(Q, Diagonal) else diagonal
@@ -51,12 +79,6 @@ def factor(system: System, shift: Array | float) -> Factor:
         return Step(dx, (inside * (C.mv(dx) - g)).at[index].set(root * pull))
 
     return Factor(solve, sound)
-
-
-def is_definite(Q: Tiled, margin: Array) -> Array:
-    """Whether Q + diag(margin) is positive definite."""
-    blocks = Q.layout.blocks
-    return _invert(_hessian(Q, blocks), margin, jnp.ones_like(margin, bool), blocks, 0.0)[1]
 
 
 def _hessian(Q: Matrix, blocks: Blocks) -> Band:

@@ -65,7 +65,8 @@ def _analyse(n: int, full: bool, Q: _Pattern, A: _Pattern, G: _Pattern) -> dict[
     if ordering is None:
         return {}
 
-    block, width, long = ordering
+    block, width, long, border = ordering
+    coupled, C, outside = coupled.inside(border, square=True), C.inside(border), np.flatnonzero(border)
     count, start = int(block.max()) + 1, np.full(m, block.max())
     np.minimum.at(start, C.rows, block[C.columns])
     end = start.copy()
@@ -73,11 +74,12 @@ def _analyse(n: int, full: bool, Q: _Pattern, A: _Pattern, G: _Pattern) -> dict[
     crossing = (end != start) & ~long
     chained = bool(crossing.any() or (block[coupled.rows] != block[coupled.columns]).any())
     places = block * width + _ranks(block)
-    blocks = Blocks(_inverse(places, np.arange(n), count, width, n), _indices(places), chained)
+    blocks = Blocks(_inverse(places, np.arange(n), count, width, n), _indices(places), _indices(outside), chained)
     layouts = {}
     if Q.height:
         covered = np.arange(count)[:, None] + ([-1, 0, 1] if chained else [0])
-        layouts["Q"] = _layout(blocks, blocks.variables, [], blocks.places, covered, -int(chained))
+        places = np.where(border, count * width + np.cumsum(border) - 1, places)
+        layouts["Q"] = _layout(blocks, blocks.variables, outside, places, covered, -int(chained))
     for name, rows in (("A", slice(0, first)), ("G", slice(first, m))):
         if rows.stop > rows.start:
             layouts[name] = _row_layout(blocks, start[rows], end[rows], long[rows])

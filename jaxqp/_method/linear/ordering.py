@@ -24,6 +24,13 @@ class Entries(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
 
+    def where(self, kept: np.ndarray) -> "Entries":
+        return Entries(self.rows[kept], self.columns[kept])
+
+    def inside(self, border: np.ndarray, *, square: bool = False) -> "Entries":
+        """Without the columns of these variables, and if the matrix is `square`, without their rows."""
+        return self.where(~(border[self.columns] | (square and border[self.rows])))
+
 
 class Ordering(NamedTuple):
     block: np.ndarray
@@ -31,10 +38,23 @@ class Ordering(NamedTuple):
     width: int
     long: np.ndarray
     """Which rows stay out of the band."""
+    border: np.ndarray
+    """Which variables do. They keep places in the blocks, where nothing is coupled to them."""
+
+    @property
+    def work(self) -> float:
+        return _work(self.width, int(self.long.sum() + self.border.sum()))
 
 
 def order(Q: Entries, C: Entries, m: int, n: int) -> Ordering | None:
     """The cheapest ordering that is found, or None if all are too wide to factor."""
+    crowded = np.bincount(np.r_[Q.rows, Q.columns, C.columns], minlength=n) > FEW_ROWS
+    borders = [np.zeros(n, bool), *[crowded] * (0 < int(crowded.sum()) <= min(FEW_ROWS, n // 2))]
+    found = (_within(border, Q.inside(border, square=True), C.inside(border), m, n) for border in borders)
+    return min(filter(None, found), key=lambda ordering: ordering.work, default=None)
+
+
+def _within(border: np.ndarray, Q: Entries, C: Entries, m: int, n: int) -> Ordering | None:
     lengths, best, least = np.bincount(C.rows, minlength=m), None, np.inf
     affordable = int((_BAND_WORK / n) ** 0.5)
     widest = min(max(_NARROW, affordable), int(_BAND_ENTRIES / (n + m)))
@@ -44,16 +64,20 @@ def order(Q: Entries, C: Entries, m: int, n: int) -> Ordering | None:
         if longest > 2 * widest or _work(longest / 2, int(np.sum(lengths > longest))) >= least:
             continue
         long = lengths > longest
-        level = _levels(Q, Entries(*(index[~long[C.rows]] for index in C)), m, n, widest)
+        level = _levels(Q, C.where(~long[C.rows]), m, n, widest)
         width = int(np.bincount(level).max())
         if width <= widest and _work(width, int(long.sum())) < least:
-            best, least = Ordering(_merged(level, width), width, long), _work(width, int(long.sum()))
+            best, least = Ordering(_merged(level, width), width, long, border), _work(width, int(long.sum()))
     return best
 
 
 def in_one_block(m: int, n: int) -> Ordering | None:
     """The variables in the user's order, or None if m sparse rows are too many to be stored in full."""
-    return Ordering(np.zeros(n, int), n, np.zeros(m, bool)) if m * n <= max(n * n, _BAND_ENTRIES) else None
+    return (
+        Ordering(np.zeros(n, int), n, np.zeros(m, bool), np.zeros(n, bool))
+        if m * n <= max(n * n, _BAND_ENTRIES)
+        else None
+    )
 
 
 def _work(width: float, long: int) -> float:

@@ -23,6 +23,8 @@ class Blocks:
     """The variable at each place, a block to a row. Padding is n."""
     places: Array
     """The place of each variable."""
+    border: Array
+    """The few variables that are coupled to too many others. Their columns stay out of the tiles."""
     chained: bool = field(metadata={"static": True})
     """False if no two blocks are coupled at all."""
 
@@ -67,6 +69,8 @@ class Tiled(Explicit):
     """The tiles."""
     long: Array
     """The long rows, in full."""
+    tall: Array
+    """The border's columns without those rows, each as a row."""
     layout: Layout
 
     @staticmethod
@@ -76,11 +80,18 @@ class Tiled(Explicit):
         width = layout.blocks.variables.shape[1]
         span, place, tiled = width * layout.covered.shape[1], take(layout.places, rows), count * height
         column = take(layout.blocks.places, columns) - width * take(layout.covered[:, 0], place // height)
-        tiles = jnp.zeros((tiled, span), entries.dtype).at[place, column].add(entries, mode="drop")
-        long = jnp.zeros((len(layout.long_rows), n), entries.dtype)
+        long, border = jnp.zeros((len(layout.long_rows), n), entries.dtype), layout.blocks.border
+        tall, inner = jnp.zeros((len(border), len(layout.places)), entries.dtype), entries
+        if len(border):
+            rank = take(
+                jnp.full(n, len(border), border.dtype).at[border].set(lax.iota(border.dtype, len(border))), columns
+            )
+            tall = tall.at[rank, rows].add(jnp.where(place < tiled, entries, 0), mode="drop")
+            inner = jnp.where(rank < len(border), 0, entries)
+        tiles = jnp.zeros((tiled, span), entries.dtype).at[place, column].add(inner, mode="drop")
         if len(long):
             long = long.at[jnp.where(place < tiled, len(long), place - tiled), columns].add(entries, mode="drop")
-        return Tiled(tiles.reshape(count, height, span), long, layout)
+        return Tiled(tiles.reshape(count, height, span), long, tall, layout)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -88,29 +99,38 @@ class Tiled(Explicit):
 
     def mv(self, x: Array) -> Array:
         products = times(self.entries, take(x, self.layout.columns)).ravel()
-        return take(join(products, matmul(self.long, x)) if len(self.long) else products, self.layout.places)
+        products = take(join(products, matmul(self.long, x)) if len(self.long) else products, self.layout.places)
+        return products + matmul(take(x, self.layout.blocks.border), self.tall) if len(self.tall) else products
 
     def rmv(self, y: Array) -> Array:
         blocks, covered = self.layout.blocks, self.layout.covered
         parts = transpose_times(self.entries, take(y, self.layout.rows)).reshape(*covered.shape, -1)
         sums = [self.layout.summed(parts[:, j], j) for j in range(covered.shape[1])]
         total = blocks.scatter(functools.reduce(jnp.add, sums))
+        total = total.at[blocks.border].add(matmul(self.tall, y)) if len(self.tall) else total
         return total + matmul(take(y, self.layout.long_rows), self.long) if len(self.long) else total
 
     def mapped(self, function: Callable[[Array], Array]) -> Tiled:
-        return Tiled(function(self.entries), function(self.long), self.layout)
+        return Tiled(function(self.entries), function(self.long), function(self.tall), self.layout)
 
     def size(self) -> Array:
-        return jnp.maximum(magnitude(self.entries), magnitude(self.long))
+        return functools.reduce(jnp.maximum, map(magnitude, (self.entries, self.long, self.tall)))
 
     def diagonal(self) -> Array:
         """Of a Q, whose tiles are its blocks of rows."""
         width, before = self.entries.shape[1], self.layout.covered.shape[1] // 2
-        return self.layout.blocks.scatter(jnp.diagonal(self.entries, before * width, 1, 2))
+        inner, border = (
+            self.layout.blocks.scatter(jnp.diagonal(self.entries, before * width, 1, 2)),
+            self.layout.long_rows,
+        )
+        return inner.at[border].set(jnp.diagonal(self.long[:, border])) if len(border) else inner
 
     def scaled(self, rows: Array, columns: Array) -> Tiled:
         tiles = self.entries * take(rows, self.layout.rows)[:, :, None] * take(columns, self.layout.columns)[:, None]
-        return Tiled(tiles, self.long * take(rows, self.layout.long_rows)[:, None] * columns[None], self.layout)
+        long = self.long * take(rows, self.layout.long_rows)[:, None] * columns[None]
+        return Tiled(
+            tiles, long, self.tall * take(columns, self.layout.blocks.border)[:, None] * rows[None], self.layout
+        )
 
     def canonical(self, *, symmetric: bool = False) -> Tiled:
         """A Q is made symmetric before it is cut into tiles."""
