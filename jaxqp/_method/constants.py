@@ -54,8 +54,8 @@ START_WEIGHT = 1e-6
 """The pull of the inequalities and the bounds on the start, which keeps it finite where nothing else does."""
 DEFINITE = 1e-6
 """A solve opens with guesses if Q stays definite without this share of its diagonal. Otherwise they are in vain."""
-OPENING_TRIES = 14
-"""The most guesses."""
+OPENING_PATIENCE = 5
+"""The guesses end once this many in a row have needed no fewer corrections than the best, as with Júdice and Pires."""
 OPENING_SHARE = 0.55
 """A guess holds violated limits up to this share of the freedom that is left. With more, it releases too many again."""
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqp._control import choose, loop, repeat, when
 from jaxqp._method import convexity, faces, log
-from jaxqp._method.constants import NEGLIGIBLE, OPENING_SHARE, OPENING_TRIES, POLISH_TRIES
+from jaxqp._method.constants import NEGLIGIBLE, OPENING_PATIENCE, OPENING_SHARE, POLISH_TRIES
 from jaxqp._method.linear import layouts, refinement, tableau
 from jaxqp._method.linear.refinement import Diagonals
 from jaxqp._method.linear.tableau import FaceSolver
@@ -30,6 +30,9 @@ class _Guess(NamedTuple):
     """The next one."""
     values: Array
     forces: Array
+    fewest: Array
+    """The least number of corrections that a guess has needed."""
+    patience: Array
     steps: Array
     log: Any
 
@@ -56,8 +59,8 @@ def opened(p: Problem, s: State, definite: Array | bool, table: Array | None, mo
     def search() -> State:
         solve = _by_factors(p, s) if table is None else tableau.solver(p, table)
         zero = jnp.zeros_like(p.low)
-        first = _Guess(opens, jnp.array(False), s.trial.side, zero, zero, s.steps, s.log)
-        last = repeat(lambda g: g.going, lambda _, g: _guess(p, g, solve), first, min(OPENING_TRIES, most_steps))
+        first = _Guess(opens, jnp.array(False), s.trial.side, zero, zero, jnp.inf + p.curvature, s.steps, s.steps, s.log)
+        last = repeat(lambda g: g.going, lambda _, g: _guess(p, g, solve), first, most_steps)
         x, length = last.values[: p.n], largest(jnp.abs(last.values[: p.n] - p.origin))
         tries = jnp.where(last.settled, POLISH_TRIES, jnp.int32(1))
         return s._replace(
@@ -82,11 +85,11 @@ def _guess(p: Problem, g: _Guess, solve: FaceSolver) -> _Guess:
     if p.penalty is not None:
         after = _one_yields(p, g.side, after, forces, clashing)
         stuck = (clashing & ~jnp.any(active[p.n :] & (p.cap < jnp.inf))) | ~sound
-    settled, entry = sound & jnp.all(after == g.side), log.of_guess(p, g.log, g.steps, g.side, values, forces)
-    going = ~settled & ~stuck
-    return _Guess(
-        going, settled, _rationed(p, g.side, after, outside, g.going & going), values, forces, g.steps + 1, entry
-    )
+    changes, entry = count(after != g.side, values), log.of_guess(p, g.log, g.steps, g.side, values, forces)
+    settled, patience = sound & (changes == 0), jnp.where(changes < g.fewest, OPENING_PATIENCE, g.patience - 1)
+    going = ~settled & ~stuck & (patience > 0)
+    after = _rationed(p, g.side, after, outside, g.going & going)
+    return _Guess(going, settled, after, values, forces, jnp.minimum(changes, g.fewest), patience, g.steps + 1, entry)
 
 
 def _by_factors(p: Problem, s: State) -> FaceSolver:

@@ -70,6 +70,8 @@ def decide(t: Turn, work: Pass, claim: Claim, judged: grading.Judged) -> State:
 
     y = jnp.where(~refining & jnp.where(finished, ~short, judged.inflated), 0, work.y)
     tries, balance = jnp.where(refining, POLISH_TRIES, s.trial.tries - 1), s.trial.balance
-    trial = Trial(work.x, y, choose(refine, claim.side, s.trial.side), tries, refine, balance)
+    # On a wrong face that leaves a slope without curvature, x has slid far off, and the next face might keep it there.
+    x = jnp.where(~finished & work.answer.singular & (work.unmet.slope > NOISE * p.input_eps), s.trial.x, work.x)
+    trial = Trial(x, y, choose(refine, claim.side, s.trial.side), tries, refine, balance)
     tuning = s.tuning._replace(balance=jnp.where(mode < Mode.POLISH, balance, s.tuning.balance))
     return s._replace(mode=mode, trial=trial, best=best, tuning=tuning)
