@@ -54,7 +54,7 @@ def without_opening():
     read_settings = jaxqp._api.read_settings
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jaxqp._api, "read_settings", lambda *a, **k: read_settings(*a, **k)._replace(max_iter=197))
-        patch.setattr(jaxqp._method.opening, "prepared", lambda *_, **__: (False, None))
+        patch.setattr(jaxqp._method.opening, "is_promising", lambda _: False)
         yield
 
 

@@ -10,11 +10,14 @@ from jaxqp._compiler.code import Code, Value, Variable
 from jaxqp._compiler.memory import Array, affine
 from jaxqp._compiler.operations import across
 from jaxqp._compiler.tiles import ROWS, Products
+from jaxqp._compiler.transfer import transposed
 
 
 class Factor(NamedTuple):
     U: jax.Array
     inverse_pivots: jax.Array
+    places: jax.Array
+    """Unless U has lanes, it has only the free variables. These are they, and the last entry is their number."""
 
 
 def _padded(n: int) -> int:
@@ -38,19 +41,25 @@ def factor(
 
     It reads the upper triangle of `matrix`. The second result is whether the block is positive definite.
     """
-    n, m, dtype = len(diagonal), len(weights), diagonal.dtype
+    n, m, size, dtype = len(diagonal), len(weights), _padded(len(diagonal)), diagonal.dtype
     operands = [matrix, scale, diagonal, *([rows, weights] if m else [None, None]), free]
-    results = [((_padded(n),) * 2, dtype), ((_padded(n),), dtype), ((), bool), ((_padded(n),), dtype)]
+    results = [((size, size), dtype), ((size,), dtype), ((n + 1,), "int64"), ((), bool), ((size,), dtype)]
     results += [*_scratch(n, dtype), *_scratch(m, dtype), ((lapack.PANEL, n) if n >= lapack.LARGE else (), dtype)]
-    U, inverse_pivots, sound, *_ = primitives.call(_factor, operands, results, work=n * n * (n / 6 + m / 2))
-    return Factor(U, inverse_pivots), sound
+    results += [(() if matrix is None else (n, n), dtype), ((m, n), dtype)]
+    found = primitives.call(_factor, operands, results, work=n * n * (n / 6 + m / 2))
+    return Factor(*found[:3]), found[3]
 
 
 def _factor(
     code: Code, matrix: Any, scale: Array, diagonal: Array, rows: Any, weights: Any, free: Array, *out: Array
 ) -> None:
-    (U, inverse, sound, pivots), (n,), size = out[:4], diagonal.shape, scale[()]
-    earlier, gram = Products(U, *out[4:6]), [Products(rows, *out[6:8])] if rows else []
+    (U, inverse, places, sound, pivots), (n,), size = out[:5], diagonal.shape, scale[()]
+    order: Any = n
+    if not U.lanes:
+        order = _list(free, places)
+        matrix = matrix and _compacted(matrix, out[10], places)
+        rows = rows and _compacted(rows, out[11], places, weights)
+    earlier, gram = Products(U, *out[5:7]), [Products(rows, *out[7:9])] if rows else []
     for products in gram:
         with code.range(0, weights.shape[0]) as k:
             products.include(k, weights[k])
@@ -58,41 +67,88 @@ def _factor(
     def entry(i: Any, j: Any) -> Any:
         return size * matrix[U.pack(i, j)] if matrix else 0
 
+    def own(i: Any) -> tuple[Value, Value]:
+        if U.lanes:
+            return diagonal[i], free[i] & (code.index(i) < n)
+        return diagonal[places[code.least(i, order - 1)]], order > i
+
     def start_rows(top: Any) -> None:
         for products in gram:
             products.begin(top, weights.__getitem__)
         numbers = [code.least(top + r, n - 1) for r in range(ROWS)]
-        tiles.fill(U, top, top, n, lambda r, j: entry(numbers[r], j), [*gram, earlier])
+        tiles.fill(U, top, top, order, lambda r, j: entry(numbers[r], j), [*gram, earlier])
 
     if not U.lanes and n >= lapack.LARGE:
-        with code.when(lapack.may_run(code)):
-            sound[()] = lapack.factor(entry, diagonal, rows, weights, free, U, inverse, out[8])
+        with code.when(lapack.may_run(code) & (order >= lapack.LARGE)):
+            sound[()] = lapack.factor(entry, own, order, rows, weights, U, inverse, out[9])
             code.leave()
-    sound[()] = tiles.eliminate(
-        U, inverse, pivots, earlier, n, start_rows, lambda i: (diagonal[i], free[i] & (code.index(i) < n))
-    )
+    sound[()] = tiles.eliminate(U, inverse, pivots, earlier, order, start_rows, own)
+
+
+def _list(flags: Array, places: Array) -> Value:
+    code, (n,) = flags.code, flags.shape
+    count = Variable(code.index(0))
+    with code.range(0, n) as k:
+        places[count.get()] = k
+        count.set(count.get() + flags[k].to("i64", "zext"))
+    places[n] = count.get()
+    return count.get()
+
+
+def _compacted(M: Array, spare: Array, places: Array, weights: Array | None = None) -> Array:
+    """The listed columns of the rows that have a weight, or without `weights` the listed upper triangle."""
+    code, (m, n) = M.code, M.shape
+    count = places[n]
+    with code.when(count < n), code.range(0, m if weights else count) as a:
+        row = a if weights else places[a]
+        with code.range(code.select(weights[a].ne(0), 0, count) if weights else a, count) as c:
+            spare[a, c] = M[row, places[c]]
+    return Array(code, code.select(count < n, spare.pointer, M.pointer), 0, M.layout)
 
 
 def solve(factor: Factor, b: jax.Array) -> jax.Array:
     """K⁻¹b, with zeros for the variables that were left out."""
-    results = [(factor.inverse_pivots.shape, b.dtype)]
+    results = [(factor.inverse_pivots.shape, b.dtype)] * 2
     return primitives.call(_solve, [*factor, b], results, work=len(b) ** 2)[0][: len(b)]
 
 
-def _solve(code: Code, U: Array, inverse: Array, b: Array, x: Array) -> None:
+def _solve(code: Code, U: Array, inverse: Array, places: Array, b: Array, out: Array, spare: Array) -> None:
     (n,) = b.shape
-    with code.range(0, n, x.step) as j:
-        x[x.pack(j)] = b[x.pack(j)]
-    for j in range(n, x.shape[0]):
-        x[j] = 0
-    tiles.substitute(U, inverse, x, n)
+    x, order, place = (out, n, lambda a: a) if U.lanes else (spare, places[n], places.__getitem__)
+    with code.range(0, order) as a:
+        x[a] = b[place(a)]
+    with code.range(order, order + (ROWS - 1) & -ROWS) as a:
+        x[a] = 0
+    tiles.substitute(U, inverse, x, order)
+    if not U.lanes:
+        with code.range(0, n, out.step) as j:
+            out[out.pack(j)] = 0
+        with code.range(0, order) as a:
+            out[place(a)] = x[a]
+
+
+def symmetric_part(matrix: jax.Array) -> jax.Array:
+    return primitives.call(_symmetric_part, [matrix], [(matrix.shape, matrix.dtype)], work=matrix.size)[0]
+
+
+def _symmetric_part(code: Code, M: Array, S: Array) -> None:
+    """Square blocks are transposed in registers. The last ones move back, and overlap those before."""
+    n, step = S.shape[0], S.step if S.shape[0] >= S.step else 1
+    at = S.pack if step > 1 else lambda *index: index
+    with code.range(0, n, step) as top, code.range(0, n, step) as left:
+        i, j = (code.least(start, n - step) for start in (top, left))
+        block = [M[at(affine(j, r), i)] for r in range(step)]
+        for r, column in enumerate(transposed(block)):
+            S[at(affine(i, r), j)] = 0.5 * M[at(affine(i, r), j)] + 0.5 * column
 
 
 def inverse_between(factor: Factor, rows: jax.Array) -> jax.Array:
-    """E K⁻¹ Eᵀ, where E is the identity above the `rows`. The result is padded."""
+    """E K⁻¹ Eᵀ, where E is the identity above the `rows`. The factor has all variables, and the result is padded."""
     (m, n), dtype = rows.shape, rows.dtype
     results = [((_padded(n + m),) * 2, dtype), ((_padded(n), _padded(n + m)), dtype), *_scratch(n, dtype)]
-    return primitives.call(_inverse_between, [*factor, rows if m else None], results, n, work=n * (n + m) ** 2 / 3)[0]
+    return primitives.call(_inverse_between, [*factor[:2], rows if m else None], results, n, work=n * (n + m) ** 2 / 3)[
+        0
+    ]
 
 
 def _inverse_between(

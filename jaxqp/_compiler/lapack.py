@@ -53,40 +53,40 @@ def _fortran(code: Code, name: str, *args: Any) -> None:
 
 def factor(
     entry: Callable[..., Any],
-    diagonal: Array,
+    diagonal: Callable[..., Any],
+    n: Value,
     rows: Any,
     weights: Any,
-    free: Array,
     U: Array,
     inverse: Array,
     panel: Array,
 ) -> Value:
     """As in `tiles.py`. The upper triangle of an array that is stored by rows is Fortran's lower one."""
-    code, (n,), step = U.code, diagonal.shape, U.step
+    code, order, step = U.code, n.to("i32", "trunc"), U.step
     pitch, panel_pitch = (array.layout.strides[0] // 8 for array in (U, panel))
     with code.range(0, n) as i:
         with code.range(i & -step, n, step) as j:
-            U[U.pack(i, j)] = code.select(free[free.pack(j)] & free[i], code.like(entry(i, j), "double", step), 0)
-        U[i, i] = code.select(free[i], U[i, i] + diagonal[i], 1)
+            U[U.pack(i, j)] = entry(i, j)
+        U[i, i] += diagonal(i)[0]
     filled = Variable(code.index(0))
     for m in weights.shape if rows else ():
         with code.range(0, m) as k:
             with code.when(weights[k].ne(0)):
                 root, row = code.intrinsic("sqrt", weights[k]), filled.get()
                 with code.range(0, n, step) as j:
-                    panel[panel.pack(row, j)] = code.select(free[free.pack(j)], root * rows[rows.pack(k, j)], 0)
+                    panel[panel.pack(row, j)] = root * rows[rows.pack(k, j)]
                 filled.set(row + 1)
             with code.when(filled.get().eq(PANEL) | code.index(k).eq(m - 1)):
                 count = filled.get().to("i32", "trunc")
-                _fortran(code, "dsyrk", "L", "N", n, count, 1.0, panel.pointer, panel_pitch, 1.0, U.pointer, pitch)
+                _fortran(code, "dsyrk", "L", "N", order, count, 1.0, panel.pointer, panel_pitch, 1.0, U.pointer, pitch)
                 filled.set(0)
-    _fortran(code, "dpotrf", "L", n, U.pointer, pitch, info := code.stack("i32"))
+    _fortran(code, "dpotrf", "L", order, U.pointer, pitch, info := code.stack("i32"))
 
     sound = Variable(code.load(info, "i32").eq(0))
-    with code.range(0, U.shape[0]) as i:
-        scale, kept = 1 / U[i, i], free[i] & (i < n)
-        sound.set(sound.get() & (~kept | (scale > 0)))
-        inverse[i] = code.select(kept, scale * scale, 0)
-        with code.range(i & -max(step, ROWS), U.shape[1], step) as j:
+    with code.range(0, padded := n + (ROWS - 1) & -ROWS) as i:
+        scale = 1 / U[i, i]
+        sound.set(sound.get() & ((i >= n) | (scale > 0)))
+        inverse[i] = code.select(i < n, scale * scale, 0)
+        with code.range(i & -max(step, ROWS), padded, step) as j:
             U[U.pack(i, j)] = between(U, U[U.pack(i, j)] * scale, j, i + 1, n)
     return sound.get()

@@ -28,9 +28,7 @@ def _transfer(code: Code, base: Value, buffer: Value, samples: Value, count: Val
     with code.range(0, whole, width) as i:
         sides: list[Any] = [[(row, row.pack(i)) for row in rows], [(lanes, affine(i, k)) for k in range(width)]]
         sources, targets = sides if inward else sides[::-1]
-        for (array, index), vector in zip(
-            targets, _transposed([array[index] for array, index in sources]), strict=True
-        ):
+        for (array, index), vector in zip(targets, transposed([array[index] for array, index in sources]), strict=True):
             array[index] = vector
     with code.range(whole, count) as i:
         if inward:
@@ -41,7 +39,7 @@ def _transfer(code: Code, base: Value, buffer: Value, samples: Value, count: Val
                 row[i] = entry.lane(k)
 
 
-def _transposed(vectors: list[Value]) -> list[Value]:
+def transposed(vectors: list[Value]) -> list[Value]:
     code, width, span = vectors[0].code, len(vectors), 1
     while span < width:
         low = [k + (width - span) * bool(k & span) for k in range(width)]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxqp._compiler import primitives
+from jaxqp._compiler import dense, primitives
 from jaxqp._target import target
 from jaxqp._vectors import join, largest
 
@@ -133,6 +133,8 @@ class Dense(Explicit):
         return Dense(self.entries * rows[:, None] * columns[None])
 
     def canonical(self, *, symmetric: bool = False) -> Dense:
+        if symmetric and target().kernel:
+            return Dense(dense.symmetric_part(self.entries))
         return Dense(0.5 * self.entries + 0.5 * self.entries.T) if symmetric else self
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqp._control import when
 from jaxqp._inputs.matrices import Dense
 from jaxqp._inputs.sparse import Sparse
 from jaxqp._sharding import guards_transfers
@@ -23,8 +24,13 @@ def is_upper_triangular(Q: Any, xp: Any = jnp) -> Any:
     if not isinstance(Q, Dense | Sparse):
         return np.False_
     if isinstance(Q, Dense):
-        below = xp.tri(len(Q.entries), k=-1, dtype=bool)
-        return xp.any(below.T & (abs(Q.entries) > 0)) & ~xp.any(below & (Q.entries != 0))
+
+        def test() -> Any:
+            below = xp.tri(len(Q.entries), k=-1, dtype=bool)
+            return xp.any(below.T & (abs(Q.entries) > 0)) & ~xp.any(below & (Q.entries != 0))
+
+        # Most matrices show in their last row that they are not.
+        return when(xp.all(Q.entries[-1, :-1] == 0), test, np.False_) if xp is jnp else test()
     # Repeated entries may cancel. Weights that depend on the position alone show that without a sort.
     entries, rows, columns = Q.coordinates(xp=xp)
     weights = [scrambled(scrambled(rows * _WEIGHINGS + k) + columns).astype(entries.dtype) for k in range(_WEIGHINGS)]

@@ -37,29 +37,30 @@ class _Guess(NamedTuple):
     log: Any
 
 
-def prepared(scaled: Equilibrated, p: Problem, *, soft: bool) -> tuple[Array | bool, Array | None]:
-    """Whether Q is clearly definite, if an opening is to be tried, and the tableau if it is to be used.
+def is_promising(scaled: Equilibrated) -> Array | bool:
+    """Whether an opening is to be tried. If so, Q is clearly definite.
 
     XLA waits for a batch's slowest opening, and then for its slowest steps. Only banded problems still gain, since a
     long horizon has few active limits. A static loop takes all of its turns anyway.
     """
-    if not target().kernel and (target().static or not layouts.is_banded(p.Q, p.C)):
-        return False, None
-    if not soft and p.penalty is None and tableau.pays(p.Q, p.C, p.equalities):
-        return tableau.formed(p.Q, p.C, scaled.diagonal)[::-1]
-    return convexity.is_strictly_convex(scaled), None
+    if not target().kernel and (target().static or not layouts.is_banded(scaled.Q, scaled.C)):
+        return False
+    return convexity.is_strictly_convex(scaled)
 
 
-def opened(p: Problem, s: State, definite: Array | bool, table: Array | None, most_steps: int) -> State:
+def opened(p: Problem, scaled: Equilibrated, s: State, definite: Array | bool, most_steps: int, *, soft: bool) -> State:
     """The state after the opening, for a solve that was about to start."""
     if definite is False:
         return s
     opens = definite & (s.mode == Mode.START) & ~p.smooth
 
     def search() -> State:
-        solve = _by_factors(p, s) if table is None else tableau.solver(p, table)
+        by_tableau = not soft and p.penalty is None and tableau.pays(p.Q, p.C, p.equalities)
+        solve = tableau.solver(p, scaled) if by_tableau else _by_factors(p, s)
         zero = jnp.zeros_like(p.low)
-        first = _Guess(opens, jnp.array(False), s.trial.side, zero, zero, jnp.inf + p.curvature, s.steps, s.steps, s.log)
+        first = _Guess(
+            opens, jnp.array(False), s.trial.side, zero, zero, jnp.inf + p.curvature, s.steps, s.steps, s.log
+        )
         last = repeat(lambda g: g.going, lambda _, g: _guess(p, g, solve), first, most_steps)
         x, length = last.values[: p.n], largest(jnp.abs(last.values[: p.n] - p.origin))
         tries = jnp.where(last.settled, POLISH_TRIES, jnp.int32(1))

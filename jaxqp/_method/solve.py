@@ -29,11 +29,11 @@ def solve(
     """`fault` is the `Reason` why the input was invalid, or zero. `record` is an empty `Log`, or None."""
     scaled = equilibrate(data.Q, data.C)
     p = normalise(data, scaled, input_eps)
-    definite, table = opening.prepared(scaled, p, soft=data.softness is not None)
+    definite = opening.is_promising(scaled)
     convex, nearly = convexity.is_convex(scaled, input_eps, unless=definite)
     p = p._replace(nearly_convex=nearly)
     state = first_state(p, guess, (fault == 0) & convex)._replace(log=record)
-    state = opening.opened(p, state, definite, table, steps)
+    state = opening.opened(p, scaled, state, definite, steps, soft=data.softness is not None)
     # A static loop takes all of its turns. They also start and polish.
     turns = steps + steps // 2 + SPARE_TURNS if target().static else 3 * steps + 4 * SPARE_TURNS
     method = loop.Method(

@@ -45,7 +45,8 @@ def test_a_solve_with_a_principal_block_of_a_weighted_gram_matrix(rng, n, m, lan
 
 @pytest.mark.parametrize(("batch", "width"), [(3, None), *((1, width) for width in MACHINES)])
 def test_a_large_matrix_by_the_library_and_by_tiles(rng, batch, width):
-    data = systems(rng, batch, lapack.LARGE + 1, 2 * lapack.PANEL)
+    data = systems(rng, batch, lapack.LARGE + 20, 2 * lapack.PANEL)
+    data[5][:] = rng.permutation(lapack.LARGE + 20) <= lapack.LARGE
     x, sound = compiled(factor_and_solve, data, lanes=False, width=width)(*data)
     *terms, free, b = (part[-1] for part in data)
     assert sound.all()
