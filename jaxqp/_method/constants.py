@@ -58,6 +58,8 @@ OPENING_PATIENCE = 5
 """The guesses end once this many in a row have needed no fewer corrections than the best, as with Júdice and Pires."""
 OPENING_SHARE = 0.55
 """A guess holds violated limits up to this share of the freedom that is left. With more, it releases too many again."""
+OPENING_SHARE_SEPARABLE = 0.85
+"""The same for a diagonal Q under few rows, where a held variable is seldom released. It halves a long sparsemax."""
 
 # Newton steps.
 

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxqp._control import choose, loop, repeat, when
 from jaxqp._method import convexity, faces, log
-from jaxqp._method.constants import NEGLIGIBLE, OPENING_PATIENCE, OPENING_SHARE, POLISH_TRIES
-from jaxqp._method.linear import layouts, refinement, tableau
+from jaxqp._method.constants import NEGLIGIBLE, OPENING_PATIENCE, OPENING_SHARE, OPENING_SHARE_SEPARABLE, POLISH_TRIES
+from jaxqp._method.linear import backends, layouts, refinement, tableau
 from jaxqp._method.linear.refinement import Diagonals
 from jaxqp._method.linear.tableau import FaceSolver
 from jaxqp._method.problem import Problem
@@ -128,7 +128,8 @@ def _rationed(p: Problem, side: Array, after: Array, outside: Array, wanted: Arr
     Far from the solution more limits are violated than can hold at once. Each round drops those below the mean.
     """
     violation = jnp.where(side == 0, jnp.abs(outside), 0)
-    quota = jnp.maximum(OPENING_SHARE * (p.n - count((jnp.abs(after) == 1) & (side != 0), side)) + 0.5, 1)
+    share = OPENING_SHARE_SEPARABLE if backends.eliminates_x(p.Q, p.C) else OPENING_SHARE
+    quota = jnp.maximum(share * (p.n - count((jnp.abs(after) == 1) & (side != 0), side)) + 0.5, 1)
 
     def above(level: Array) -> tuple[Array, Array]:
         return count(violation > level, side), total(jnp.where(violation > level, violation, 0))
