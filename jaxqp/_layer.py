@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from jaxqp._binding import call, with_derivative
 from jaxqp._certificate import Certificate
+from jaxqp._control import choose
 from jaxqp._derivative.conditions import follow
+from jaxqp._derivative.multipliers import on_feasible_side
 from jaxqp._derivative.report import report
 from jaxqp._derivative.rule import differentiable
 from jaxqp._inputs.arrays import Arguments, as_data, as_squares
@@ -117,16 +119,20 @@ def _solve(
             result = finish(clean(data), tol, guess, reason, input_eps)
         else:
             result, log = short_step.solve(clean(data), tol, reason, settings, own, input_eps, log)
+        result = on_feasible_side(clean(data), result)
     result, log = jax.tree.map(lambda a: converted(a, own), (result, log))
     return _shown(result, given[0], settings, rounded=dtype.itemsize < own.itemsize), log
 
 
 def _shown(result: Result, data: Any, settings: Settings, *, rounded: bool) -> Result:
     """Finite unless the input is invalid. x is within the user's bounds, even if the solve saw them `rounded`."""
-    x, invalid = result.root.x, result.status == Status.INVALID_INPUT.value
+    x, free, invalid = result.root.x, result.side[: len(data.c)] == 0, result.status == Status.INVALID_INPUT.value
     if rounded:
         variables = jnp.where(result.reason == 0, result.side[: len(x)], 0)
         x = jnp.where(variables == 0, jnp.clip(x, data.lb, data.ub), jnp.where(variables < 0, data.lb, data.ub))
+    overflowed = (result.status < Status.INACCURATE.value) & jnp.any(free & (jnp.abs(x) >= jnp.finfo(x.dtype).max))
+    lost = result._replace(status=jnp.int32(Status.INACCURATE), reason=jnp.int32(Reason.PRECISION))
+    result = choose(overflowed, lost, result)
     x, own, certificate = jax.tree.map(
         lambda a: jnp.where(invalid, jnp.nan, within_range(a)), (x, result.x, result.certificate)
     )

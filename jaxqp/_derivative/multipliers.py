@@ -1,4 +1,4 @@
-"""A differentiable choice for the multiplier of a row whose variables all rest on their bounds.
+"""Differentiable choices for a row whose variables all rest on their bounds: its multiplier, and who moves with it.
 
 The optimality conditions confine such a multiplier only to an interval, so implicit differentiation cannot follow it.
 The bias of a support vector machine is one, when every weight is 0 or C. LIBSVM also takes the interval's midpoint.
@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqp._control import when
 from jaxqp._derivative.conditions import follow
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.matrices import Dense, Explicit, Rows
@@ -48,6 +49,36 @@ def centred(data: Data, result: Result, x: Array, y: Array, z_box: Array) -> tup
     wrong_sign = (entry != 0) & (moved * side < 0)  # It can be so by rounding alone.
     within = jnp.where(alone, jnp.clip(y + change, least, most), y)
     return follow(within, y + change), follow(jnp.where(wrong_sign, 0, moved), moved)
+
+
+def on_feasible_side(data: Data, result: Result) -> Result:
+    """The result with the variable set free that would leave its bound first if such a row's limit moved.
+
+    The limit is loosened. That of an equality moves the other way if no variable can follow.
+    """
+    C, n, dtype = data.C, len(data.c), data.c.dtype
+    if not C.blocks() or not all(isinstance(block, Explicit) for block in C.blocks()):
+        return result
+    side, rows = jnp.split(result.side.astype(dtype), [n])
+    suspects = result.dependent & _exact_rows(data, result)
+
+    def released() -> Result:
+        movable, pattern = data.lb < data.ub, C.pattern()
+        alone = suspects & (pattern.mv((side == 0).astype(dtype)) == 0)
+        alone &= pattern.mv((movable & (pattern.rmv(alone.astype(dtype)) > 1)).astype(dtype)) == 0
+        entry = jnp.where(movable, C.rmv(jnp.where(alone, rows, 0)), 0)
+        prices = [jnp.where(sign * side * entry > 0, jnp.abs(result.z_box / entry), jnp.inf) for sign in (-1, 1)]
+        looser, tighter = (_least_in_rows(C, price) for price in prices)
+        equal = data.lower == data.upper
+        loosens = alone & (looser < jnp.where(equal, jnp.inf, jnp.abs(result.root.y)))
+        tightens = alone & equal & ~loosens & (tighter < jnp.inf)
+        least = pattern.rmv(jnp.where(loosens, looser, jnp.where(tightens, tighter, 0)))
+        way = pattern.rmv(loosens.astype(dtype) - tightens.astype(dtype))
+        freed = (way != 0) & (jnp.where(way > 0, *prices) <= least)
+        side_after = jnp.where(jnp.pad(freed, (0, len(rows))), 0, result.side)
+        return result._replace(side=side_after, dependent=result.dependent & ~loosens & ~tightens)
+
+    return when(jnp.any(suspects), released, result)
 
 
 def _resting(data: Data, x: Array) -> tuple[Array, Array]:

@@ -57,10 +57,8 @@ def opened(p: Problem, scaled: Equilibrated, s: State, definite: Array | bool, m
     def search() -> State:
         by_tableau = not soft and p.penalty is None and tableau.pays(p.Q, p.C, p.equalities)
         solve = tableau.solver(p, scaled) if by_tableau else _by_factors(p, s)
-        zero = jnp.zeros_like(p.low)
-        first = _Guess(
-            opens, jnp.array(False), s.trial.side, zero, zero, jnp.inf + p.curvature, s.steps, s.steps, s.log
-        )
+        zero, unknown = jnp.zeros_like(p.low), jnp.full_like(p.curvature, jnp.inf)
+        first = _Guess(opens, jnp.array(False), s.trial.side, zero, zero, unknown, s.steps, s.steps, s.log)
         last = repeat(lambda g: g.going, lambda _, g: _guess(p, g, solve), first, most_steps)
         x, length = last.values[: p.n], largest(jnp.abs(last.values[: p.n] - p.origin))
         tries = jnp.where(last.settled, POLISH_TRIES, jnp.int32(1))

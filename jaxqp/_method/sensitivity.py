@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxqp._control import choose, loop, repeat, when
 from jaxqp._inputs.matrices import Matrix, Rows
-from jaxqp._method.constants import DIRECTIONS, ULPS
+from jaxqp._method.constants import DEPENDENT, DIRECTIONS, ULPS
 from jaxqp._method.linear import refinement
 from jaxqp._method.linear.refinement import Diagonals, Factored, Tuning
 from jaxqp._method.scaling import Equilibrated, equilibrate
@@ -118,8 +118,9 @@ def _stays(face: Face, diagonal: Array, rhs: Levels, *, transpose: bool) -> Arra
 
 
 def _lightest(scaled: Equilibrated, face: Face) -> Array:
-    """The least unit of a dependent row."""
-    return jnp.min(jnp.where(face.dependent, scaled.rows, jnp.inf), initial=jnp.inf)
+    """The least unit of a dependent row, but not so far below the greatest that the heavy rows' weights are lost."""
+    least = jnp.min(jnp.where(face.dependent, scaled.rows, jnp.inf), initial=jnp.inf)
+    return jnp.maximum(least, DEPENDENT * largest(jnp.where(face.dependent, scaled.rows, 0)))
 
 
 def _level(
@@ -129,7 +130,7 @@ def _level(
     lightest = _lightest(scaled, face)
     Q_unit, rows, columns = scaled.Q_unit, scaled.rows, scaled.columns
     # The weight of an independent row does not matter, but the rounding of a light one would drown the dependent ones.
-    of_least = jnp.where(face.hard, jnp.minimum(lightest / rows, 1) ** 2, jnp.inf)
+    of_least = jnp.where(face.hard, jnp.minimum(lightest / rows, jnp.where(face.dependent, jnp.inf, 1)) ** 2, jnp.inf)
     E = jnp.where(least, of_least, jnp.where(face.live, face.compliance / rows * Q_unit / rows, jnp.inf))
     D = jnp.where(face.free, jnp.where(least, 0, face.diagonal * columns / Q_unit * columns), jnp.inf)
     curvature, diagonal = jnp.where(least, 0, jnp.ones_like(Q_unit)), jnp.where(least, 0, scaled.diagonal)

@@ -84,7 +84,7 @@ class Bounds:
         lower_yields, upper_yields = self._lower_yields, self._upper_yields
         if not (lower_yields | upper_yields).any():
             return lb, ub, None
-        crossed = lb > ub
+        crossed = (lb > ub) & jnp.isfinite(lb - ub)  # No value is below −inf, and the solve reports that.
         high, low = jnp.where(crossed, lb, 0), jnp.where(crossed, ub, 0)
         meeting = jnp.where(lower_yields & upper_yields, (high + low) / 2, jnp.where(lower_yields, low, high))
         gaps = jnp.where(conflicting(lb, ub), jnp.stack([high - meeting, meeting - low]), 0)

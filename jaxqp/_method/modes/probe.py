@@ -72,12 +72,13 @@ def decide(t: Turn, work: Pass, *_: object) -> State:
 def _dependent(p: Problem, left: Array, squared: Array) -> tuple[Array, Array]:
     """The hard rows with a part in what is `left`, and whether no smaller part matters that is more than rounding.
 
-    A row's share of a conflict grows with the square of its lightness.
+    A row's share of a conflict grows with the square of its lightness, and a derivative resolves only so wide a range.
     """
     part, noise = jnp.where(p.hard, left[p.n :] / largest(left), 0), ULPS * (p.input_eps + 2 * NOISE * p.eps)
     dependent = part > max(DEPENDENT, noise / DETERMINED)
     lightness = least_positive(jnp.where(dependent, p.units.rows, 0)) / p.units.rows
-    harmless = dependent | (part <= noise * jnp.maximum(squared, 1)) | (part * lightness**2 <= DETERMINED)
+    harmless = (part <= noise * jnp.maximum(squared, 1)) | (part * lightness**2 <= DETERMINED)
+    harmless = jnp.where(dependent, lightness > DEPENDENT**2, harmless)
     return dependent, ~jnp.any(dependent) | jnp.all(harmless)
 
 
