@@ -94,7 +94,8 @@ def _violation(least: Problem, phase: Phase, found: Candidate) -> tuple[Array, A
     passed_on = sizes.mv(jnp.where((least.lb < at.x) & (at.x < least.ub), at.slope_terms, 0))
     strong, first = forces > eps**0.5 * passed_on, ~jnp.any(phase.u != 0) & (found.grade == Grade.EXACT)
     deferred = first & ~strong & (jnp.abs(u) > eps**0.5 * largest(jnp.abs(u)) + NOISE * eps * at.row_terms)
-    return jnp.where(deferred | first & (forces <= NOISE * eps * passed_on), 0, u), strong, deferred
+    ignored = (jnp.any(deferred) & ~strong) | (first & (forces <= NOISE * eps * passed_on))
+    return jnp.where(ignored, 0, u), strong, deferred
 
 
 def _shifted(t: Turn) -> Phase:

@@ -200,13 +200,12 @@ def _moved(s: _Search, usable: Array, move: Array, image: Array) -> _Search:
 def _conjugate(system: Factored, k: Array, s: _Search, plain: tuple[Array, ...], wanted: Array) -> _Search:
     """The k-th direction after the plain solve, whose image is made orthogonal to those before it."""
 
+    def zeroed() -> tuple[Array, ...]:
+        """The rows that no direction has filled. This comes late, since most solves never need them."""
+        return tuple(jnp.pad(rows[:1], ((0, MEMORY - 1), (0, 0))) for rows in s.basis)
+
     def orthogonal() -> tuple[Any, Any]:
-        """The rows that no direction has filled are zeroed only now, since most solves never need them."""
-        filled = {
-            0: lambda: tuple(jnp.pad(rows[:1], ((0, MEMORY - 1), (0, 0))) for rows in s.basis),
-            1: lambda: s.basis,
-        }
-        basis = switch(jnp.clip(k - 1, 0, 1), filled)
+        basis = switch(jnp.clip(k - 1, 0, 1), {0: zeroed, 1: lambda: s.basis})
         overlaps = matmul(basis[1], plain[1])
         return basis, tuple(part - contract(rows, overlaps, 0) for part, rows in zip(plain, basis, strict=True))
 
@@ -217,9 +216,11 @@ def _conjugate(system: Factored, k: Array, s: _Search, plain: tuple[Array, ...],
     usable = s.going & ~null & (squares < jnp.inf) & (squares > (jnp.finfo(size.dtype).eps * size) ** 2)
     place = lax.rem(jnp.maximum(k, 0), np.int32(MEMORY))
     basis = tuple(put(rows, place, part * lax.rsqrt(squares)) for rows, part in zip(basis, new, strict=True))
-    alone = lambda: [part * (total(new[1] * wanted) / squares) for part in new[:2]]  # noqa: E731
-    together = lambda: [contract(rows, matmul(basis[1], wanted), 0) for rows in basis[:2]]  # noqa: E731
-    s = _moved(s, usable, *switch(later, {0: alone, 1: together}))
+    moves = {
+        0: lambda: [part * (total(new[1] * wanted) / squares) for part in new[:2]],
+        1: lambda: [contract(rows, matmul(basis[1], wanted), 0) for rows in basis[:2]],
+    }
+    s = _moved(s, usable, *switch(later, moves))
     return s._replace(null=jnp.where(null, new[0] / size, s.null), singular=s.singular | null, basis=basis)
 
 

@@ -5,12 +5,12 @@ from jax import Array
 
 from jaxqp._control import choose, when
 from jaxqp._method import certify, faces, grading
-from jaxqp._method.constants import COMPUTED, DIRECTIONS, NOISE, POLISH_TRIES, RESCALE, STALLS
+from jaxqp._method.constants import COMPUTED, DIRECTIONS, NEGLIGIBLE, NOISE, POLISH_TRIES, RESCALE, STALLS
 from jaxqp._method.linear.refinement import Diagonals
 from jaxqp._method.modes import newton
 from jaxqp._method.problem import Problem
 from jaxqp._method.state import Claim, Grade, Mode, Pass, Request, Stage, State, Trial, Turn
-from jaxqp._vectors import denoise, geometric_mean, join
+from jaxqp._vectors import denoise, geometric_mean, join, largest
 
 
 def matrix(p: Problem, s: State) -> Diagonals:
@@ -58,15 +58,14 @@ def decide(t: Turn, work: Pass, claim: Claim, judged: grading.Judged) -> State:
     fallback = jnp.where(spent, Mode.PROBE, jnp.where(s.path.age == 0, Mode.START, Mode.NEWTON))
     mode = jnp.where(finished | refining, Mode.PROBE, jnp.where((s.trial.tries == 1) | hopeless, fallback, Mode.POLISH))
     # One more turn may meet a tol that was just missed, or find multipliers that do not cancel.
-    cancelling = (certify.cancellation(p, s.at) > COMPUTED * p.input_eps) & (s.phase.name != Stage.LEAST)
+    cancelling = (certify.cancellation(p, s.at) > COMPUTED * p.eps) & (s.phase.name != Stage.LEAST)
     short = s.best.grade > Grade.PASSING
     refine = ~refining & finished & (short | cancelling)
-    # If the multipliers no longer cancel and the point no longer holds, their rounding had hidden its error.
-    exposed = refining & (s.best.grade == Grade.EXACT) & ~finished & ~cancelling
-    mode, best = (
-        jnp.where(refine | exposed, Mode.POLISH, mode),
-        s.best._replace(grade=jnp.where(exposed, Grade.PASSING, s.best.grade)),
-    )
+    # If the multipliers cancel far less and the point no longer holds, their rounding had hidden its error.
+    shrunk = largest(jnp.abs(s.at.y)) < NEGLIGIBLE * largest(jnp.abs(s.best.at.y))
+    exposed = refining & (s.best.grade == Grade.EXACT) & ~finished & (shrunk | ~cancelling)
+    mode = jnp.where(refine | exposed, Mode.POLISH, mode)
+    best = s.best._replace(grade=jnp.where(exposed, Grade.PASSING, s.best.grade))
 
     y = jnp.where(~refining & jnp.where(finished, ~short, judged.inflated), 0, work.y)
     tries, balance = jnp.where(refining, POLISH_TRIES, s.trial.tries - 1), s.trial.balance
