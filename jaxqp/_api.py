@@ -2,20 +2,21 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxqp._binding import may_run_by_xla
 from jaxqp._bounded import bounded_layer
 from jaxqp._history import History, record
 from jaxqp._inputs.arrays import Arguments, read
-from jaxqp._inputs.engine import may_run_by_xla
 from jaxqp._inputs.guess import read_warm_start
 from jaxqp._inputs.labels import aligned
-from jaxqp._inputs.options import Settings, read_scalar, read_settings
-from jaxqp._inputs.patterns import has_sparse, with_positions
+from jaxqp._inputs.options import Settings, check_names, read_scalar, read_settings
+from jaxqp._inputs.patterns import with_positions
+from jaxqp._inputs.sparse import Sparse
 from jaxqp._layer import layer
 from jaxqp._plan import Plan
+from jaxqp._sharding import is_traced
 from jaxqp._solution import Solution
 
 Scalar = float | Array | None
@@ -89,7 +90,12 @@ def solve(
     """
     settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine, working_dtype)
     given = Arguments(Q, c, A, b, G, h, lb, ub, h_lower, softness, penalty, smoothing)
-    return _solve(given, settings, tol, gradient_smoothing, warm_start)
+    return layer(*_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
+
+
+OPTIONS = {name: default for name, default in (solve.__kwdefaults__ or {}).items() if name != "h_lower"}
+_STATIC = [name for name in Settings._fields if name in OPTIONS]
+_OF_HISTORY = OPTIONS.keys() - {"early_stop", "warm_start", "gradient_smoothing"}
 
 
 def solve_least_squares(
@@ -105,19 +111,7 @@ def solve_least_squares(
     Q: Any = None,
     c: Any = None,
     h_lower: Any = None,
-    tol: Scalar = None,
-    method: str | None = None,
-    plan: Plan | None = None,
-    max_iter: int | None = None,
-    early_stop: bool = True,
-    one_solve: bool = False,
-    smoothing: Scalar = None,
-    gradient_smoothing: Scalar = None,
-    softness: Any = None,
-    penalty: Any = None,
-    warm_start: Any = None,
-    engine: str | None = None,
-    working_dtype: Any = None,
+    **options: Any,
 ) -> Solution:
     """Minimise ½‖Fx − g‖² + ½xᵀQx + cᵀx under the constraints of `solve`, and with its options.
 
@@ -137,35 +131,15 @@ def solve_least_squares(
     >>> s.x.round(3).tolist(), round(float(s.objective), 3)
     ([2.0, 0.0], 3.0)
     """
-    settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine, working_dtype)
     for name, value in (("F", F), ("g", g)):
         if value is None:
             raise TypeError(f"{name} is None. Pass both F and g, or call jaxqp.solve if the cost has no squares.")
     Q, c = (0.0 if term is None else term for term in (Q, c))
-    given = Arguments(Q, c, A, b, G, h, lb, ub, h_lower, softness, penalty, smoothing, F, g)
-    return _solve(given, settings, tol, gradient_smoothing, warm_start)
+    *call, settings = _read_with("solve_least_squares", options, Arguments(Q, c, A, b, G, h, lb, ub, h_lower, F=F, g=g))
+    return layer(*call, settings=settings)
 
 
-def solve_box(
-    Q: Any,
-    c: Any,
-    A: Any = None,
-    b: Any = None,
-    *,
-    tol: Scalar = None,
-    method: str | None = None,
-    plan: Plan | None = None,
-    max_iter: int | None = None,
-    early_stop: bool = True,
-    one_solve: bool = False,
-    smoothing: Scalar = None,
-    gradient_smoothing: Scalar = None,
-    softness: Any = None,
-    penalty: Any = None,
-    warm_start: Any = None,
-    engine: str | None = None,
-    working_dtype: Any = None,
-) -> Solution:
+def solve_box(Q: Any, c: Any, A: Any = None, b: Any = None, **options: Any) -> Solution:
     """The paper's boxQP: `solve` with −1 ≤ x ≤ 1, and the same options.
 
     >>> import jaxqp
@@ -173,32 +147,11 @@ def solve_box(
     >>> jaxqp.Status(int(s.status)).name, s.x.tolist(), float(s.residual)
     ('LEAST_SQUARES', [1.0, 1.0], 3.0)
     """
-    settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine, working_dtype)
-    given = Arguments(Q, c, A, b, lb=-1.0, ub=1.0, softness=softness, penalty=penalty, smoothing=smoothing)
-    return _solve(given, settings, tol, gradient_smoothing, warm_start)
+    *call, settings = _read_with("solve_box", options, Arguments(Q, c, A, b, lb=-1.0, ub=1.0))
+    return layer(*call, settings=settings)
 
 
-def solve_standard(
-    Q: Any,
-    c: Any,
-    A: Any,
-    b: Any,
-    *,
-    bound: Scalar = None,
-    tol: Scalar = None,
-    method: str | None = None,
-    plan: Plan | None = None,
-    max_iter: int | None = None,
-    early_stop: bool = True,
-    one_solve: bool = False,
-    smoothing: Scalar = None,
-    gradient_smoothing: Scalar = None,
-    softness: Any = None,
-    penalty: Any = None,
-    warm_start: Any = None,
-    engine: str | None = None,
-    working_dtype: Any = None,
-) -> Solution:
+def solve_standard(Q: Any, c: Any, A: Any, b: Any, *, bound: Scalar = None, **options: Any) -> Solution:
     """The paper's standardQP: `solve` with x ≥ 0, and the same options.
 
     `bound` is the paper's π, a promise that a solution has x ≤ π. If it proves false, x is the best
@@ -209,15 +162,12 @@ def solve_standard(
     >>> s.x.round().tolist()
     [1000.0, 0.0]
     """
-    settings = read_settings(method, plan, max_iter, early_stop, one_solve, engine, working_dtype)
-    settings = settings._replace(grow=bound is None and settings.method == "short_step")
-    ub = None if bound is None else 1.0
-    given = Arguments(Q, c, A, b, lb=0.0, ub=ub, softness=softness, penalty=penalty, smoothing=smoothing)
-    arguments, *options = _read(given, settings, tol, gradient_smoothing, warm_start)
+    given = Arguments(Q, c, A, b, lb=0.0, ub=None if bound is None else 1.0)
+    arguments, *call, settings = _read_with("solve_standard", options, given, grow=bound is None)
     if bound is None:
-        return layer(arguments, *options, settings=settings)
+        return layer(arguments, *call, settings=settings)
     arguments = arguments._replace(ub=read_scalar("bound", bound, arguments.c.dtype))
-    return bounded_layer(arguments, *options, settings=settings)
+    return bounded_layer(arguments, *call, settings=settings)
 
 
 def history(
@@ -231,33 +181,24 @@ def history(
     ub: Any = None,
     *,
     h_lower: Any = None,
-    tol: Scalar = None,
-    method: str | None = None,
-    plan: Plan | None = None,
-    max_iter: int | None = None,
-    one_solve: bool = False,
-    smoothing: Scalar = None,
-    softness: Any = None,
-    penalty: Any = None,
-    working_dtype: Any = None,
+    **options: Any,
 ) -> History:
-    """Run `solve` and record each iteration. It has no derivative.
+    """Run `solve` and record each iteration. It takes no `early_stop`, `warm_start` or `gradient_smoothing`.
 
     The arrays have length `max_iter`, or the plan's M. With neither, they are as long as the solve
-    took, which needs concrete data.
+    took, which needs concrete data. They have no derivative.
 
     >>> import jaxqp
     >>> record = jaxqp.history(1.0, [2.0, -0.5], lb=-1, ub=1)
     >>> record.x[-1].round(3).tolist(), bool(record.tau[-1] < record.tau[0])
     ([-1.0, 0.5], True)
     """
-    settings = read_settings(method, plan, max_iter, True, one_solve, None, working_dtype)
-    given = Arguments(Q, c, A, b, G, h, lb, ub, h_lower, softness, penalty, smoothing)
-    arguments, tol, _, _ = _read(given, settings, tol, None, None)
-    length = max_iter or (plan and plan.M)
+    given = Arguments(Q, c, A, b, G, h, lb, ub, h_lower)
+    arguments, tol, _, _, settings = _read_with("history", options, given, known=_OF_HISTORY)
+    length = settings.max_iter or (settings.plan and settings.plan.M)
     if length:
         return record(arguments, tol, settings=settings, length=length)[0]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, tol))):
+    if is_traced((arguments, tol)):
         raise ValueError("Inside jit or vmap, history needs a static length: pass max_iter, or a plan.")
     length = settings.steps
     if settings.method == "short_step":  # A power of two, so that like problems share their program.
@@ -268,15 +209,20 @@ def history(
 
 def read_call(given: dict[str, Any]) -> tuple[Arguments, Any, Any, Settings]:
     """The arguments, tol, the warm start and the settings of a call of `solve` with these keywords, and any F and g."""
-    given = (solve.__kwdefaults__ or {}) | given
-    settings = read_settings(*(given[name] for name in Settings._fields if name in given))
-    arguments = Arguments._make(map(given.get, Arguments._fields))
-    arguments, tol, _, warm_start = _read(arguments, settings, given["tol"], None, given["warm_start"])
+    options = {name: given[name] for name in OPTIONS if name in given}
+    data = Arguments._make(map(given.get, Arguments._fields))
+    arguments, tol, _, warm_start, settings = _read_with("solve", options, data)
     return arguments, tol, warm_start, settings
 
 
-def _solve(given: Arguments, settings: Settings, tol: Any, gradient_smoothing: Any, warm_start: Any) -> Solution:
-    return layer(*_read(given, settings, tol, gradient_smoothing, warm_start), settings=settings)
+def _read_with(owner: str, options: dict[str, Any], given: Arguments, known: Any = OPTIONS, grow: bool = False) -> Any:
+    """The arguments of `layer`, and then the settings."""
+    check_names(owner, options, known)
+    options = OPTIONS | options
+    settings = read_settings(*map(options.get, _STATIC))
+    settings = settings._replace(grow=True) if grow and settings.method == "short_step" else settings
+    given = given._replace(softness=options["softness"], penalty=options["penalty"], smoothing=options["smoothing"])
+    return *_read(given, settings, options["tol"], options["gradient_smoothing"], options["warm_start"]), settings
 
 
 def _read(
@@ -285,7 +231,7 @@ def _read(
     """The arguments of `layer`."""
     given, warm_start, _ = aligned(given, warm_start)
     arguments = read(given if given.smoothing is None else given._replace(smoothing=None))
-    if has_sparse(arguments) and may_run_by_xla(settings):
+    if any(isinstance(M, Sparse) for M in arguments) and may_run_by_xla(settings.engine):
         arguments = with_positions(arguments, given)
     dtype = arguments.c.dtype
     if given.smoothing is not None:
@@ -302,7 +248,7 @@ def _read(
 
 def _check_short_step(arguments: Arguments, settings: Settings, warm_start: Any) -> None:
     def infinite(bound: Any) -> bool:
-        return bound is None or (not isinstance(bound, jax.core.Tracer) and bool(np.isinf(bound).any()))
+        return bound is None or (not is_traced(bound) and bool(np.isinf(bound).any()))
 
     for present, what in (
         (arguments.F is not None, "a least-squares term F"),

@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqp._api import read_call, solve, solve_least_squares
+from jaxqp._api import OPTIONS, read_call, solve, solve_least_squares
 from jaxqp._history import record
 from jaxqp._inputs.arrays import Arguments, as_data, as_squares, is_pandas
 from jaxqp._inputs.data import Data
 from jaxqp._inputs.labels import aligned
-from jaxqp._inputs.masks import with_masks
 from jaxqp._inputs.matrices import Dense, Diagonal, Matrix
+from jaxqp._inputs.options import check_names
+from jaxqp._inputs.problem import with_masks
 from jaxqp._inputs.sparse import Sparse
 from jaxqp._method.constants import NOISE
+from jaxqp._sharding import is_traced
 from jaxqp._solution import Solution
 from jaxqp._status import Reason, Status, explanation
 from jaxqp._vectors import beyond
@@ -76,8 +78,7 @@ def diagnose(
     ...
     """
     given = {"Q": Q, "c": c, "A": A, "b": b, "G": G, "h": h, "lb": lb, "ub": ub, **options}
-    if unknown := [name for name in options if name not in (*(solve.__kwdefaults__ or ()), "F", "g")]:
-        raise TypeError(f"diagnose has no option {unknown[0]!r}. It takes those of jaxqp.solve, and F and g.")
+    check_names("diagnose", options, [*OPTIONS, "h_lower", "F", "g"])
     for name in Arguments._fields:
         shape = tuple(getattr(given.get(name), "shape", ()))
         if len(shape) > 2 or (name not in ("Q", "A", "G", "F") and len(shape) == 2 and 1 not in shape):
@@ -98,7 +99,7 @@ def diagnose(
 
 
 def require_concrete(solution: Solution) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution)):
+    if is_traced(solution):
         raise TypeError("diagnose needs concrete values. Call it outside jit, vmap and grad, on one sample.")
 
 

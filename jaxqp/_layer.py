@@ -14,10 +14,10 @@ from jaxqp._derivative.multipliers import on_feasible_side
 from jaxqp._derivative.report import report
 from jaxqp._derivative.rule import differentiable
 from jaxqp._inputs.arrays import Arguments, as_data, as_squares
-from jaxqp._inputs.engine import Engine, problem_of
+from jaxqp._inputs.engine import Engine
 from jaxqp._inputs.guess import as_guess
-from jaxqp._inputs.masks import with_masks
 from jaxqp._inputs.options import Settings
+from jaxqp._inputs.problem import problem_of, with_masks
 from jaxqp._inputs.validity import clean, fault
 from jaxqp._method import solve as long_step
 from jaxqp._method.linear.refinement import Tuning
@@ -39,7 +39,9 @@ def layer(
     if gradient_smoothing is None:
         return solve_once(arguments, {"tol": tol}, warm_start, settings)
     # Only a derivative uses the second solve, so XLA drops it from a plain call.
-    smooth = solve_once(arguments._replace(smoothing=gradient_smoothing), {"tol": tol}, None, settings.long_step())
+    own = 0 if arguments.smoothing is None else arguments.smoothing
+    tau = jnp.where(gradient_smoothing == 0, own, gradient_smoothing)
+    smooth = solve_once(arguments._replace(smoothing=tau), {"tol": tol}, None, settings.long_step())
     options = {"tol": tol, "gradient_smoothing": gradient_smoothing}
     exact = solve_once(lax.stop_gradient(arguments), options, warm_start, settings)
     doubtful = _if_differentiated(smooth.x, ~smooth.exact_derivative)
@@ -102,11 +104,9 @@ def _solve(
 ) -> tuple[Result, Any]:
     settings, own = engine.settings, arguments.c.dtype
     (dtype, input_eps), plain, options = engine.precision(own), as_data(arguments), dict(options)
-    wanted, squares, is_long = (
-        options.pop("wanted", True),
-        as_squares(arguments, len(plain.c)),
-        settings.method == "long_step",
-    )
+    wanted = options.pop("wanted", True)
+    squares = as_squares(arguments, len(plain.c))
+    is_long = settings.method == "long_step"
     reason = fault(with_masks(plain), squares, options, needs_box=settings.method == "short_step" and not settings.grow)
     reason = jnp.where(wanted, reason, Reason.INVALID_bound.value)
     given = problem_of(arguments, settings), options["tol"], as_guess(warm_start, plain, squares)

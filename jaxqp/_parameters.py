@@ -15,6 +15,7 @@ from jaxqp._inputs.labels import aligned
 from jaxqp._inputs.matrices import Dense, Diagonal
 from jaxqp._inputs.options import read_scalar
 from jaxqp._paper import appendix
+from jaxqp._sharding import is_traced
 
 Number = float | Decimal
 
@@ -78,7 +79,7 @@ def parameters(Q: Any, c: Any, A: Any, b: Any, tol: float) -> Parameters:
     >>> p.K, p.M, p.digits
     (11, 625, 923)
     """
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((Q, c, A, b, tol))):
+    if is_traced((Q, c, A, b, tol)):
         raise TypeError(
             "parameters needs concrete arrays. Call it outside jit, or use jaxqp.plan with bounds on the norms."
         )

@@ -1,4 +1,4 @@
-"""Batches that are spread over devices."""
+"""What surrounds a call: tracing, transfer guards, and batches that are spread over devices."""
 
 import functools
 import inspect
@@ -24,6 +24,10 @@ def varying(tree: T, like: Any) -> T:
     """
     axes = frozenset().union(*map(_axes, jax.tree.leaves(like)))
     return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - _axes(a)), to="varying"), tree) if axes else tree
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def guards_transfers() -> bool:

@@ -20,9 +20,17 @@ from jaxqp._compiler import machine, read, run
 from jaxqp._compiler.build import build
 from jaxqp._compiler.cache import cached
 from jaxqp._compiler.graph import KINDS
+from jaxqp._sharding import is_traced
 from jaxqp._target import targeting
 
 _TARGET = "jaxqp"
+
+
+def may_run_by_xla(engine: str | None) -> bool:
+    """Whether a call might reach the JAX engine. A program that is being staged may yet be lowered for any platform."""
+    if engine is not None:
+        return engine == "jax"
+    return is_traced(lax.iota("int32", 1)) or jax.default_backend() != "cpu"
 
 
 def _lower_by_xla(ctx: Any, *operands: Any, call: Call, platform: str, why: str = "it runs only on a CPU") -> Any:

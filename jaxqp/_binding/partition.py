@@ -128,10 +128,8 @@ def _partition(shapes: list[Any], _: Any, result: Any, sharding: Any, config: by
     first = sharding.tuple_elements()[0] if result.is_tuple() else sharding
     inward, outward = ([_like(first, shape, batch) for shape in side] for side in (shapes, results))
     with mlir.make_ir_context(), ir.Location.unknown():
-        module, local = (
-            ir.Module.create(),
-            [s.tile(shape) for s, shape in zip(inward + outward, shapes + results, strict=True)],
-        )
+        module = ir.Module.create()
+        local = [s.tile(shape) for s, shape in zip(inward + outward, shapes + results, strict=True)]
         types = [_tensor(shape.dimensions(), shape.numpy_dtype()) for shape in local]
         with ir.InsertionPoint(module.body):
             main: Any = func.FuncOp("main", (types[: len(shapes)], types[len(shapes) :]))

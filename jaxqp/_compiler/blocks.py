@@ -21,7 +21,7 @@ from jaxqp._compiler.memory import SLACK
 
 MOST_BYTES, MOST_BLOCKS = 2**28, 96
 """Beyond these, the oldest blocks that are not in use are freed."""
-OUT_OF_MEMORY = "jaxqp's kernel ran out of memory. Pass Q, A and G as sparse arrays, or solve a smaller problem."
+OUT_OF_MEMORY = "jaxqp's kernel ran out of memory. Pass the matrices as sparse arrays, or solve a smaller problem."
 _ALIGNMENT, _SIZE_BITS = 64, 3
 
 _malloc = ctypes.PYFUNCTYPE(c_void_p, ctypes.c_size_t)(("PyMem_RawMalloc", ctypes.pythonapi))

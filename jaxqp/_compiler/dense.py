@@ -53,13 +53,14 @@ def factor(
 def _factor(
     code: Code, matrix: Any, scale: Array, diagonal: Array, rows: Any, weights: Any, free: Array, *out: Array
 ) -> None:
-    (U, inverse, places, sound, pivots), (n,), size = out[:5], diagonal.shape, scale[()]
+    U, inverse, places, sound, pivots, *scratch, panel, free_matrix, free_rows = out
+    (n,), size = diagonal.shape, scale[()]
     order: Any = n
     if not U.lanes:
         order = _list(free, places)
-        matrix = matrix and _compacted(matrix, out[10], places)
-        rows = rows and _compacted(rows, out[11], places, weights)
-    earlier, gram = Products(U, *out[5:7]), [Products(rows, *out[7:9])] if rows else []
+        matrix = matrix and _compacted(matrix, free_matrix, places)
+        rows = rows and _compacted(rows, free_rows, places, weights)
+    earlier, gram = Products(U, *scratch[:2]), [Products(rows, *scratch[2:])] if rows else []
     for products in gram:
         with code.range(0, weights.shape[0]) as k:
             products.include(k, weights[k])
@@ -80,7 +81,7 @@ def _factor(
 
     if not U.lanes and n >= lapack.LARGE:
         with code.when(lapack.may_run(code) & (order >= lapack.LARGE)):
-            sound[()] = lapack.factor(entry, own, order, rows, weights, U, inverse, out[9])
+            sound[()] = lapack.factor(entry, own, order, rows, weights, U, inverse, panel)
             code.leave()
     sound[()] = tiles.eliminate(U, inverse, pivots, earlier, order, start_rows, own)
 

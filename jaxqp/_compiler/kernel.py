@@ -24,6 +24,9 @@ def version() -> str:
     return digest(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
 
 
+version()  # Later, an upgrade may have changed the files under the code that runs.
+
+
 class Kernel(NamedTuple):
     code: bytes
     machine: Machine

@@ -118,10 +118,8 @@ def factor(pattern: Pattern, entries: jax.Array, diagonal: jax.Array, signs: jax
 
     The second result is whether each other pivot has its sign.
     """
-    vector, operands = (
-        (diagonal.shape, diagonal.dtype),
-        [*pattern[:2], entries if len(entries) else None, diagonal, signs],
-    )
+    vector = (diagonal.shape, diagonal.dtype)
+    operands = [*pattern[:2], entries if len(entries) else None, diagonal, signs]
     work = 20 * (len(entries) + len(diagonal))
     inverse_pivots, sound, *_ = primitives.call(_factor, operands, [vector, ((), bool), *[vector] * 3], work=work)
     return Factor(pattern, inverse_pivots), sound

@@ -18,10 +18,8 @@ def transfer(code: Code, lanes: Array, buffer: Value, samples: Value, *, inward:
 def _transfer(code: Code, base: Value, buffer: Value, samples: Value, count: Value, kind: str, inward: bool) -> None:
     """Square blocks are transposed in registers, and the entries that are left go one by one."""
     width, numbers = code.machine.width, Array.vector(code, samples, "i64", code.machine.width)
-    lanes, layout = (
-        Array.vector(code, base, kind, count, varying=True),
-        Layout.of(code.machine, (2,), kind, False, exact=True),
-    )
+    lanes = Array.vector(code, base, kind, count, varying=True)
+    layout = Layout.of(code.machine, (2,), kind, False, exact=True)
     starts = [code.offset(buffer, numbers[k] * count, BYTES[kind]) for k in range(width)]
     rows, whole = [Array(code, start, 0, layout, count * BYTES[kind]) for start in starts], count & -width
 

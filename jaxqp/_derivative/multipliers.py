@@ -74,7 +74,7 @@ def on_feasible_side(data: Data, result: Result) -> Result:
         tightens = alone & equal & ~loosens & (tighter < jnp.inf)
         least = pattern.rmv(jnp.where(loosens, looser, jnp.where(tightens, tighter, 0)))
         way = pattern.rmv(loosens.astype(dtype) - tightens.astype(dtype))
-        freed = (way != 0) & (jnp.where(way > 0, *prices) <= least)
+        freed = (way != 0) & (jnp.where(way > 0, prices[0], prices[1]) <= least)
         side_after = jnp.where(jnp.pad(freed, (0, len(rows))), 0, result.side)
         return result._replace(side=side_after, dependent=result.dependent & ~loosens & ~tightens)
 
@@ -106,10 +106,8 @@ def _least_in_rows(C: Rows, values: Array) -> Array:
         if isinstance(M, Dense):
             return jnp.min(jnp.where(M.entries != 0, values[None], jnp.inf), 1)
         entries, rows, columns = M.coordinates()
-        stored, none = (
-            jnp.where(entries != 0, take(values, columns), jnp.inf),
-            jnp.full(M.shape[0], jnp.inf, values.dtype),
-        )
+        stored = jnp.where(entries != 0, take(values, columns), jnp.inf)
+        none = jnp.full(M.shape[0], jnp.inf, values.dtype)
         return none.at[rows].min(stored, mode="clip", wrap_negative_indices=False)
 
     return join(*map(of, C.blocks()))

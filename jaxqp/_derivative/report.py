@@ -8,8 +8,8 @@ from jaxqp._derivative.multipliers import centred
 from jaxqp._derivative.rule import harmless, has_answer
 from jaxqp._inputs.arrays import Arguments, as_data
 from jaxqp._inputs.data import Data
-from jaxqp._inputs.engine import problem_of
 from jaxqp._inputs.options import Settings
+from jaxqp._inputs.problem import problem_of
 from jaxqp._inputs.validity import clean
 from jaxqp._method.result import VIOLATED, Result, Root
 from jaxqp._status import Status

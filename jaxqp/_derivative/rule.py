@@ -11,7 +11,8 @@ from jaxqp._binding import Work, call, with_derivative
 from jaxqp._control import choose
 from jaxqp._derivative.conditions import barriers, conditions, face_of, held, product
 from jaxqp._inputs.arrays import Arguments
-from jaxqp._inputs.engine import Engine, problem_of
+from jaxqp._inputs.engine import Engine
+from jaxqp._inputs.problem import problem_of
 from jaxqp._inputs.validity import clean, finite
 from jaxqp._method.result import Result, Root
 from jaxqp._method.sensitivity import Face, Levels, solve_on_face
@@ -42,11 +43,9 @@ def harmless(result: Result, root: Root) -> Root:
 
 
 def _tangent(arguments: Arguments, result: Result, root: Root, moving: Moving, engine: Engine) -> Root:
-    (leaves, structure), raw, root = (
-        jax.tree.flatten(arguments),
-        problem_of(arguments, engine.settings),
-        harmless(result, root),
-    )
+    leaves, structure = jax.tree.flatten(arguments)
+    raw = problem_of(arguments, engine.settings)
+    root = harmless(result, root)
     data, n, wanted = clean(raw), len(raw.c), has_answer(result)
     face, before = face_of(data, result, root, wanted), held(data, result)
 

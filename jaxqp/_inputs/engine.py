@@ -6,16 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxqp._binding import Work
-from jaxqp._inputs.arrays import Arguments, as_data, as_squares
+from jaxqp._inputs.arrays import Arguments
 from jaxqp._inputs.data import Data
-from jaxqp._inputs.masks import with_masks, without_masked_columns
 from jaxqp._inputs.operator import Implicit
 from jaxqp._inputs.options import Settings
 from jaxqp._inputs.sparse import Sparse
-from jaxqp._inputs.squares import with_squares
 from jaxqp._target import target
 
 _MOST_DENSE, _MOST_SPARSE = 8_000, 60_000
@@ -58,28 +55,12 @@ class Engine(NamedTuple):
 def _check_size(data: Data, settings: Settings) -> None:
     """The kernel's indices have 32 bits, and it lists Q's entries twice."""
     matrices: Any = (data.Q, data.C.A, data.C.G)
-    entries, unknowns = (
-        {name: math.prod(M.entries.shape) for name, M in zip("QAG", matrices, strict=True)},
-        sum(data.C.shape),
-    )
-    if unknowns + sum(entries.values()) > _MOST_INDICES and settings.engine != "jax":
+    entries = {name: math.prod(M.entries.shape) for name, M in zip("QAG", matrices, strict=True)}
+    unknowns = sum(data.C.shape)
+    if unknowns + sum(entries.values()) > _MOST_INDICES and settings.engine != "jax" and jax.default_backend() == "cpu":
         stored = ", ".join(f"{name} stores {count:,}" for name, count in entries.items())
         raise ValueError(
             f"The sparse problem is too large for the kernel, which takes {_MOST_INDICES:,} variables, rows and "
             f"stored entries together. It has {unknowns:,} variables and rows, and {stored}. A dense matrix beside a "
             "sparse one counts as full, so make it sparse. Otherwise pass engine='jax', or an Operator."
         )
-
-
-def problem_of(arguments: Arguments, settings: Settings) -> Data:
-    """The problem with its masks applied, and with the rows of a least-squares term."""
-    data = as_data(arguments)
-    data = without_masked_columns(data) if settings.grow else data
-    return with_squares(with_masks(data), as_squares(arguments, len(data.c)))
-
-
-def may_run_by_xla(settings: Settings) -> bool:
-    """Whether a call might reach the JAX engine. A program that is being staged may yet be lowered for any platform."""
-    if settings.engine is not None:
-        return settings.engine == "jax"
-    return isinstance(lax.iota(jnp.int32, 1), jax.core.Tracer) or jax.default_backend() != "cpu"

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import numbers
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ class Settings(NamedTuple):
     """The options that decide what gets compiled."""
 
     method: str = "long_step"
+    """One of `METHODS`, or "polish", which only solves the face of a warm start."""
     plan: Plan | None = None
     max_iter: int | None = None
     early_stop: bool = True
@@ -42,11 +44,8 @@ class Settings(NamedTuple):
 
     def long_step(self) -> "Settings":
         """Those of a long-step solve that serves this one."""
-        return (
-            self
-            if self.method == "long_step"
-            else Settings(early_stop=not self.fixed, engine=self.engine, working_dtype=self.working_dtype)
-        )
+        own = Settings(early_stop=not self.fixed, engine=self.engine, working_dtype=self.working_dtype)
+        return self if self.method == "long_step" else own
 
     def check_plan(self, data: Data) -> None:
         plan, (m, n) = self.plan, data.C.shape
@@ -55,6 +54,11 @@ class Settings(NamedTuple):
                 f"plan is for n={plan.n}, m={plan.m} and {plan.dtype}, but the data has n={n}, m={m} and "
                 f"{data.c.dtype}. Make a plan for these."
             )
+
+
+def check_names(owner: str, options: Iterable[str], known: Collection[str]) -> None:
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"{owner} has no option {unknown[0]!r}. Its options are {', '.join(sorted(known))}.")
 
 
 def read_settings(

@@ -12,10 +12,6 @@ from jaxqp._inputs.sparse import Positions, Sparse
 from jaxqp._inputs.structured import coordinates
 
 
-def has_sparse(arguments: Arguments) -> bool:
-    return any(isinstance(M, Sparse) for M in arguments)
-
-
 def with_positions(arguments: Arguments, given: Arguments) -> Arguments:
     """`arguments`, as they were read from `given`, with the `positions` that are concrete."""
     pairs = zip(arguments, given, strict=True)

@@ -38,7 +38,7 @@ def fault(data: Data, squares: Squares | None, options: dict[str, Any], *, needs
         ("INVALID_c", is_finite(data.c)),
         ("INVALID_penalty", data.penalty is None or data.penalty >= 0),
         *(
-            (f"INVALID_{name}", v > 0 if name == "tol" else (v >= 0) & (v < jnp.inf))
+            (f"INVALID_{name}", (v > 0 if name == "tol" else v >= 0) & (v < jnp.inf))
             for name, v in amounts.items()
             if v is not None
         ),

@@ -125,10 +125,8 @@ def _certify(
     if p.input_eps > p.eps:  # Then x is rounded on its way out.
         gap += p.input_eps / 2 * total(jnp.where(inside, (jnp.abs(at.Qx + p.c) + p.input_eps * slope_terms) * x, 0))
     binding_terms = norm_bound(jnp.where((y != 0) | (r.violation != 0), hard_terms, 0))
-    excess, dual = (
-        norm_bound(r.violation * units.rows) + p.input_eps * binding_terms,
-        jnp.where(real & endless, slope, 0),
-    )
+    excess = norm_bound(r.violation * units.rows) + p.input_eps * binding_terms
+    dual = jnp.where(real & endless, slope, 0)
     dual_residual, score = largest(dual / units.x) * units.cost, largest(ratio(dual, loose * slope_terms))
     if tol is None:  # √eps of the terms of the cost, and of the rows.
         cost_terms = total(slope_terms * (x + NOISE * loose * room)) + total(y * row_terms)

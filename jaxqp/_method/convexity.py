@@ -23,7 +23,7 @@ from jaxqp._vectors import irregular, total
 
 
 def is_convex(scaled: Equilibrated, input_eps: float, *, unless: Array | bool = False) -> tuple[Array, Array]:
-    """Whether Q is at least nearly convex, and whether it is no more. There is no test `unless` Q is definite."""
+    """Whether Q is at least nearly convex, and whether it is no more. It is tested `unless` it is known to be."""
     info, strict = jnp.finfo(scaled.diagonal.dtype), min(COMPUTED * input_eps, CONVEX_MARGIN)
     factored, is_definite = _definiteness(scaled.Q)
 

@@ -10,7 +10,7 @@ from jaxqp._method import certify, residuals
 from jaxqp._method.constants import NEGLIGIBLE, NOISE, PATH_POWER
 from jaxqp._method.linear import refinement
 from jaxqp._method.problem import Problem
-from jaxqp._method.state import Candidate, Claim, Evaluation, Grade, Pass, Point, Stage, State, Turn
+from jaxqp._method.state import Candidate, Claim, Evaluation, Grade, Pass, PhaseName, Point, State, Turn
 from jaxqp._vectors import denoise, join, largest
 
 
@@ -57,7 +57,7 @@ def judge(t: Turn, work: Pass, claim: Claim, wanted: Array) -> tuple[State, Judg
 
 def _judge(t: Turn, work: Pass, claim: Claim) -> tuple[Candidate, Judged]:
     p, s, tol, at, best = t.p, t.s, t.tol, t.s.at, t.s.best
-    least, r = s.phase.name == Stage.LEAST, residuals.on_face(p, at)
+    least, r = s.phase.name == PhaseName.LEAST, residuals.on_face(p, at)
     if p.smoothing is not None:
         r = when(p.smooth, lambda: residuals.on_path(p, at, s.path.iterate, p.smoothing), r)  # type: ignore[arg-type]
     verdict = certify.judge(p, at, r, work, s.scale, tol)

@@ -17,14 +17,14 @@ from jaxqp._control import choose
 from jaxqp._method import barrier, residuals
 from jaxqp._method.constants import COMPUTED, NEGLIGIBLE, NOISE, PRIMAL_POWER, REACH, TIGHT_POWER, ULPS
 from jaxqp._method.problem import Problem
-from jaxqp._method.state import Candidate, Evaluation, Grade, Path, Phase, Point, Stage, State, Turn
+from jaxqp._method.state import Candidate, Evaluation, Grade, Path, Phase, PhaseName, Point, State, Turn
 from jaxqp._vectors import beyond, denoise, geometric_mean, join, largest, norm_bound, ratio, total
 
 
 def first_phase(whole: Problem) -> Phase:
     unit, none = geometric_mean(jnp.where(whole.hard, whole.units.rows, 0), 0), jnp.zeros_like(whole.softness)
     force = jnp.zeros_like(whole.low)
-    return Phase(jnp.int32(Stage.DIRECT), whole.low, whole.high, whole.softness, none, unit, none, force, 0 * unit)
+    return Phase(jnp.int32(PhaseName.DIRECT), whole.low, whole.high, whole.softness, none, unit, none, force, 0 * unit)
 
 
 def _least_phase(whole: Problem, phase: Phase) -> Phase:
@@ -32,11 +32,11 @@ def _least_phase(whole: Problem, phase: Phase) -> Phase:
     kept = join(jnp.ones(whole.n, bool), whole.hard)
     low, high = jnp.where(kept, phase.low, -jnp.inf), jnp.where(kept, phase.high, jnp.inf)
     softness = jnp.clip(phase.unit / whole.units.rows, whole.eps, 1 / whole.eps) ** 2
-    return phase._replace(name=jnp.int32(Stage.LEAST), low=low, high=high, softness=softness)
+    return phase._replace(name=jnp.int32(PhaseName.LEAST), low=low, high=high, softness=softness)
 
 
 def subproblem(whole: Problem, phase: Phase) -> Problem:
-    least = phase.name == Stage.LEAST
+    least = phase.name == PhaseName.LEAST
     return whole._replace(
         curvature=jnp.where(least, 0, whole.curvature),
         diagonal=jnp.where(least, 0, whole.diagonal),
@@ -69,14 +69,14 @@ def is_due(t: Turn, answered: Array) -> Array:
     if t.tol is not None:
         answered |= (s.best.grade == Grade.ROUNDED) | (s.best.certificate.excess <= NEGLIGIBLE * t.tol)
     return t.running & (
-        (s.phase.name == Stage.LEAST) | ((s.phase.name == Stage.DIRECT) & ~answered & (s.phase.unit > 0))
+        (s.phase.name == PhaseName.LEAST) | ((s.phase.name == PhaseName.DIRECT) & ~answered & (s.phase.unit > 0))
     )
 
 
 def begun(t: Turn, mode: Array) -> State:
     """The state in which the next phase begins."""
     s = t.s
-    phase = choose(s.phase.name == Stage.LEAST, _shifted(t), s.phase)
+    phase = choose(s.phase.name == PhaseName.LEAST, _shifted(t), s.phase)
     phase, best = choose(phase.unit > 0, _least_phase(t.whole, phase), phase), s.best._replace(grade=Grade.ABSENT)
     tuning = s.tuning._replace(balance=jnp.ones_like(s.tuning.balance))
     return s._replace(mode=mode, phase=phase, best=best, at=residuals.forgotten(s.at), tuning=tuning)
@@ -98,17 +98,22 @@ def _violation(least: Problem, phase: Phase, found: Candidate) -> tuple[Array, A
     return jnp.where(ignored, 0, u), strong, deferred
 
 
+def _is_conflict(t: Turn, u: Array, error: Array) -> Array:
+    """Whether the violation is beyond the input's rounding, its own `error`, and a negligible share of any tol."""
+    at, noise = t.s.best.at, NOISE * t.p.input_eps
+    conflict = total(at.y * u) > noise * total(jnp.abs(at.y) * at.row_terms)
+    conflict |= jnp.any(jnp.abs(u) > COMPUTED * noise * at.row_terms)
+    conflict &= total(u * u / t.p.softness) > (2 * error) ** 2
+    return conflict if t.tol is None else conflict & (largest(jnp.abs(u) * t.whole.units.rows) > NEGLIGIBLE * t.tol)
+
+
 def _shifted(t: Turn) -> Phase:
     """The limits that LEAST's answer meets, closed wherever it shows that all points which meet them touch them."""
     whole, least, phase, found, tol, n = t.whole, t.p, t.s.phase, t.s.best, t.tol, t.p.n
     at, noise, (u, strong, deferred) = found.at, NOISE * least.input_eps, _violation(least, phase, found)
     # LEAST's cost is half the square of the weighted violation, so twice its gap bounds the square of the error.
     error = jnp.where(found.grade < Grade.FAILING, 0, jnp.sqrt(2 * found.certificate.gap / whole.units.cost))
-    conflict = total(at.y * u) > noise * total(jnp.abs(at.y) * at.row_terms)
-    conflict |= jnp.any(jnp.abs(u) > COMPUTED * noise * at.row_terms)
-    conflict &= total(u * u / least.softness) > (2 * error) ** 2
-    if tol is not None:
-        conflict &= largest(jnp.abs(u) * whole.units.rows) > NEGLIGIBLE * tol
+    conflict = _is_conflict(t, u, error)
     # What is only the input's rounding is no conflict, but the rows move by it too, so that they can be met.
     moved = join(0 * at.x, jnp.where(conflict | ((error == 0) & (tol is None)), u, 0))
     u = jnp.where(conflict, denoise(u, noise * at.row_terms), 0)
@@ -130,7 +135,7 @@ def _shifted(t: Turn) -> Phase:
     force = lifted(whole, phase, at._replace(slope=jnp.where(least.equal[:n], at.slope, pull)))
     force, error = choose(conflict, (force, phase.u_error + error * phase.unit), (phase.force, phase.u_error))
     unit = largest(jnp.where(deferred, whole.units.rows, 0))
-    return Phase(jnp.int32(Stage.SHIFTED), low, high, whole.softness, shift_terms, unit, phase.u + u, force, error)
+    return Phase(jnp.int32(PhaseName.SHIFTED), low, high, whole.softness, shift_terms, unit, phase.u + u, force, error)
 
 
 def _without_interior(least: Problem, path: Path, smooth: Array, low: Array, high: Array) -> tuple[Array, Array]:

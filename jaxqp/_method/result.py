@@ -39,6 +39,6 @@ class Result(NamedTuple):
     tuning: Tuning
     """The regularisation with which the probe solved that face."""
     slacks: Array | None
-    """With smoothing, the `Point.s` of the barriers, more exact than x shows it. It is zero where there is none."""
+    """With smoothing, the `Iterate.s` of the barriers, more exact than x shows it. It is zero where there is none."""
     x: Array | None = None
     """Algorithm 1's own point, which is returned in place of the root's."""

@@ -17,7 +17,7 @@ from jaxqp._method.modes import newton, polish, probe, start
 from jaxqp._method.problem import Problem
 from jaxqp._method.result import LOWER, UPPER, Result, Root
 from jaxqp._method.scaling import equilibrate, normalise
-from jaxqp._method.state import Candidate, Evaluation, Grade, Iterate, Mode, Point, Scale, Stage, State, Trial, Turn
+from jaxqp._method.state import Candidate, Evaluation, Grade, Iterate, Mode, PhaseName, Point, Scale, State, Trial, Turn
 from jaxqp._status import Reason, Status
 from jaxqp._target import target
 from jaxqp._vectors import clamp, is_finite, join, norm
@@ -97,7 +97,7 @@ def _scaled(guess: Guess | None, p: Problem) -> Guess | None:
 
 def _outcome(p: Problem, tol: Array | None, state: State) -> tuple[Certificate, Array]:
     best, phase = state.best, state.phase
-    certificate, judged = phases.widened(p, phase, best), (phase.name != Stage.LEAST) & (best.grade != Grade.ABSENT)
+    certificate, judged = phases.widened(p, phase, best), (phase.name != PhaseName.LEAST) & (best.grade != Grade.ABSENT)
     success = judged & (best.grade <= Grade.PASSING) & (certify.score_of(certificate) <= 1)
     if tol is None:
         success, conflicting = success & (phase.u_error == 0), jnp.any(phase.u != 0)

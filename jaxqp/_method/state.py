@@ -18,8 +18,8 @@ class Mode:
     START, NEWTON, POLISH, PROBE, DONE = _CODES
 
 
-class Stage:
-    """The phases of a solve, as in `phases.py`."""
+class PhaseName:
+    """As in `phases.py`."""
 
     DIRECT, LEAST, SHIFTED = _CODES[:3]
 

@@ -13,7 +13,7 @@ from jaxqp._method.modes import polish, probe
 from jaxqp._method.result import Result
 from jaxqp._method.scaling import equilibrate, normalise
 from jaxqp._method.solve import first_state, result
-from jaxqp._method.state import Grade, Mode, Stage, State, Trial, Turn
+from jaxqp._method.state import Grade, Mode, PhaseName, State, Trial, Turn
 from jaxqp._vectors import ratio, total
 
 _TRIES, _TURNS = 8, 28
@@ -39,7 +39,8 @@ def _onward(guess: Array, t: Turn) -> State:
     def guessed_again() -> State:
         s, (x, _, slacks, _) = phases.begun(t, Mode.POLISH), t.s.path.iterate
         force = s.phase.force[t.p.n :]
-        y = jnp.where(s.phase.name == Stage.LEAST, 0, guess - force * ratio(total(guess * force), total(force * force)))
+        explained = force * ratio(total(guess * force), total(force * force))
+        y = jnp.where(s.phase.name == PhaseName.LEAST, 0, guess - explained)
         side = barrier.side_of(phases.subproblem(t.whole, s.phase), s.path.active, slacks)
         # The multipliers that size the regularisation are this phase's own.
         path = s.path._replace(iterate=s.path.iterate._replace(y=y))

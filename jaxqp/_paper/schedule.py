@@ -35,16 +35,14 @@ def default_tol(dtype: Any) -> float:
     return 0.01 * float(jnp.finfo(dtype).eps) ** 0.5
 
 
-def schedule(box: Box, tol: Array | None, own: Any) -> Schedule:
+def of_box(box: Box, tol: Array | None, own: Any) -> Schedule:
     """`own` is the dtype of the data, whose rounding sets the floors."""
     (m, n), dtype, plan = box.C.shape, box.c.dtype, box.settings.plan
     # An absolute tol is in the user's units.
     if tol is None:
-        log_cost, log_rows, log_tol = (
-            0 * box.cost_unit,
-            0 * box.row_unit,
-            jnp.asarray(math.log(default_tol(own)), dtype),
-        )
+        log_cost = 0 * box.cost_unit
+        log_rows = 0 * box.row_unit
+        log_tol = jnp.asarray(math.log(default_tol(own)), dtype)
     else:
         log_cost, log_rows, log_tol = -jnp.log(box.cost_unit), -jnp.log(box.row_unit), jnp.log(tol)
 
@@ -73,32 +71,34 @@ def schedule(box: Box, tol: Array | None, own: Any) -> Schedule:
     return Schedule(omega, value(ridge + log_cost), value(logs["tau_A"] + log_cost), K, M, within)
 
 
-def begin(box: Box, plan: Schedule) -> tuple[Box, Outcome]:
-    box, settings = box._replace(omega=plan.omega, ridge=plan.ridge), box.settings
+def begin(box: Box, schedule: Schedule) -> tuple[Box, Outcome]:
+    box, settings = box._replace(omega=schedule.omega, ridge=schedule.ridge), box.settings
     K = settings.plan.K if settings.plan else 16  # no data asks for more
-    first = algorithm1.origin(box, plan.tau_A)
-    return box, times(plan.K, lambda _, last: algorithm1.primal_step(box, last, plan.tau_A), first, K, settings)
+    first = algorithm1.origin(box, schedule.tau_A)
+    return box, _counted(
+        schedule.K, lambda _, last: algorithm1.primal_step(box, last, schedule.tau_A), first, K, settings
+    )
 
 
-def tau_after(plan: Schedule, n: int, rounds: Array) -> Array:
-    return jnp.exp(jnp.log(plan.tau_A) + rounds.astype(plan.tau_A.dtype) * math.log(appendix.sigma(n)))
+def tau_after(schedule: Schedule, n: int, rounds: Array) -> Array:
+    return jnp.exp(jnp.log(schedule.tau_A) + rounds.astype(schedule.tau_A.dtype) * math.log(appendix.sigma(n)))
 
 
 def most_rounds(settings: Settings) -> int:
     return min(settings.plan.M if settings.plan else 2**31 - 1, settings.max_iter or 2**31 - 1)
 
 
-def run(box: Box, plan: Schedule, log: Log | None) -> tuple[Z, Outcome, Log | None]:
+def run(box: Box, schedule: Schedule, log: Log | None) -> tuple[Z, Outcome, Log | None]:
     """The point before the last round, the outcome of that round, and the log."""
-    box, start = begin(box, plan)
+    box, start = begin(box, schedule)
 
     def one_round(k: Array, carry: tuple[Z, Outcome, Any]) -> tuple[Z, Outcome, Any]:
         _, before, log = carry
-        tau = tau_after(plan, len(box.c), k + 1)
+        tau = tau_after(schedule, len(box.c), k + 1)
         after = algorithm1.path_round(box, before, tau)
         return before.z, after, log and log.with_entry(k, _entry(box, after, tau))
 
-    return times(plan.M, one_round, (start.z, start, log), most_rounds(box.settings), box.settings)
+    return _counted(schedule.M, one_round, (start.z, start, log), most_rounds(box.settings), box.settings)
 
 
 def _entry(box: Box, outcome: Outcome, tau: Array) -> Log:
@@ -107,7 +107,7 @@ def _entry(box: Box, outcome: Outcome, tau: Array) -> Log:
     return Log(box.outside(x), tau * box.cost_unit, *residuals, norm(join(r3, r4) / tau), outcome.length)
 
 
-def times(count: Array, body: Callable[[Array, T], T], carry: T, most: int, settings: Settings) -> T:
+def _counted(count: Array, body: Callable[[Array, T], T], carry: T, most: int, settings: Settings) -> T:
     """A loop of `count` turns. With a plan, that is `most`, which is static."""
     if settings.plan is not None:
         return loop(lambda _: True, body, carry, most)

@@ -66,10 +66,10 @@ def solve(
 
 def _in_box(data: Data, tol: Array | None, valid: Array, settings: Settings, own: Any, log: Any) -> _Run:
     box, n = as_box(data, settings), len(data.c)
-    plan = schedule.schedule(box, tol, own)
-    plan = plan._replace(M=jnp.where(valid, plan.M, 1))
-    before, (z, _, converged, _), log = schedule.run(box, plan, log)
-    rounds, lower = jnp.minimum(plan.M, schedule.most_rounds(settings)), z.left < z.right
+    counts = schedule.of_box(box, tol, own)
+    counts = counts._replace(M=jnp.where(valid, counts.M, 1))
+    before, (z, _, converged, _), log = schedule.run(box, counts, log)
+    rounds, lower = jnp.minimum(counts.M, schedule.most_rounds(settings)), z.left < z.right
     x = jnp.where(lower, data.lb + box.half * z.left, data.ub - box.half * z.right)
     # A round takes σ off each product of a slack and its multiplier. An active slack bears most of that.
     active = jnp.where(lower, z.left / before.left, z.right / before.right) < appendix.sigma(n) ** 0.5
@@ -79,19 +79,17 @@ def _in_box(data: Data, tol: Array | None, valid: Array, settings: Settings, own
     on_face = jnp.where(active, jnp.where(lower, data.lb, data.ub), x)
     guess = Guess(on_face, -z.lam * (box.cost_unit / box.row_unit), z_box, valid)
 
-    complete = (rounds == plan.M) | (2 * n * schedule.tau_after(plan, n, rounds) <= schedule.default_tol(own))
-    reason = jnp.where(rounds < plan.M, Reason.ITERATIONS.value, jnp.int32(Reason.PRECISION))
-    reason = jnp.where(converged, jnp.where(plan.within_plan, reason, Reason.PLAN.value), Reason.INNER_SOLVES.value)
-    return _Run(x, guess, plan.K + rounds, complete, reason, log)
+    complete = (rounds == counts.M) | (2 * n * schedule.tau_after(counts, n, rounds) <= schedule.default_tol(own))
+    reason = jnp.where(rounds < counts.M, Reason.ITERATIONS.value, jnp.int32(Reason.PRECISION))
+    reason = jnp.where(converged, jnp.where(counts.within_plan, reason, Reason.PLAN.value), Reason.INNER_SOLVES.value)
+    return _Run(x, guess, counts.K + rounds, complete, reason, log)
 
 
 def _grow(data: Data, tol: Array | None, valid: Array, settings: Settings, own: Any, log: Any) -> _Run:
     """Standard form: try π, 4π, 16π, ... until x clears the right border, as the paper proposes."""
-    C, curved, ones = (
-        data.C.canonical().absolute(),
-        jnp.abs(data.Q.canonical(symmetric=True).diagonal()),
-        jnp.ones_like(data.c),
-    )
+    C = data.C.canonical().absolute()
+    curved = jnp.abs(data.Q.canonical(symmetric=True).diagonal())
+    ones = jnp.ones_like(data.c)
     needed = largest(ratio(jnp.abs(data.upper), jnp.where(C.mv(ones) > 0, C.mv(ones), jnp.inf)))
     size = jnp.maximum(needed, geometric_mean(-data.c / curved, 0))
     size, none = jnp.where(size > 0, size, 1), jnp.zeros((), jnp.int32)
@@ -135,10 +133,8 @@ def _certificates(
     gap, excess, dual_residual, gap_tol, excess_tol = polished.certificate
     if tol is None:  # A relative tolerance allows for the move inside the box.
         exact = polished.status <= Status.LEAST_SQUARES.value
-        gap_tol, excess_tol = (
-            gap_tol + jnp.where(exact, jnp.abs(cost), 0),
-            excess_tol + jnp.where(exact, jnp.abs(violation), 0),
-        )
+        gap_tol = gap_tol + jnp.where(exact, jnp.abs(cost), 0)
+        excess_tol = excess_tol + jnp.where(exact, jnp.abs(violation), 0)
     beside = Certificate(
         jnp.maximum(gap + cost, 0), jnp.maximum(excess + violation, 0), dual_residual, gap_tol, excess_tol
     )

@@ -173,10 +173,8 @@ def _solve(
 ) -> Any:
     def one(scalars: dict[str, Any], warm_start: Solution | None, *arrays: Array) -> Any:
         tested = [test(array, dtype) for test, array in zip(attributes, arrays, strict=True)]
-        values, checks = (
-            Values([value.ravel() for value, _ in tested], dtype),
-            [f for _, flags in tested for f in flags],
-        )
+        values = Values([value.ravel() for value, _ in tested], dtype)
+        checks = [f for _, flags in tested for f in flags]
         solution = model.solve(values, checks, {**scalars, **dict(static), "warm_start": warm_start})
         # Without the status, only a NaN can show that a sample has no answer.
         hidden = solution.status >= (Status.INVALID_INPUT if with_solution else Status.UNBOUNDED).value

@@ -5,17 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxqp._inputs.options import read_scalar, read_settings
+from jaxqp._inputs.options import Settings, check_names, read_scalar, read_settings
 
-STATIC = {
-    "method": None,
-    "plan": None,
-    "max_iter": None,
-    "early_stop": True,
-    "one_solve": False,
-    "engine": None,
-    "working_dtype": None,
-}
+STATIC = {name: default for name, default in Settings._field_defaults.items() if name != "grow"} | {"method": None}
 SCALARS = ("tol", "smoothing", "gradient_smoothing")
 
 _SMALL = 2_000
@@ -26,8 +18,7 @@ _FULL = 0.25
 
 def check_options(owner: str, options: Mapping[str, Any], allowed: Collection[str]) -> None:
     """Raise now what `jaxqp.solve` would only see as a traced value, or not before the first call."""
-    if unknown := [name for name in options if name not in allowed]:
-        raise TypeError(f"{owner} has no option {unknown[0]!r}. Its options are {', '.join(sorted(allowed))}.")
+    check_names(owner, options, allowed)
     read_settings(**{name: options.get(name, default) for name, default in STATIC.items()})
     for name in SCALARS:
         read_scalar(name, options.get(name), np.dtype(np.float32), zero=name != "tol")

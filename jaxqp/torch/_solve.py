@@ -12,10 +12,11 @@ import torch
 from jax.experimental.sparse import BCOO
 
 import jaxqp
+from jaxqp._api import OPTIONS
 from jaxqp._batch import common_batch, over_batch
 from jaxqp._inputs.arrays import Arguments, is_pandas, read_matrix, to_array, unwrapped
 from jaxqp._inputs.labels import aligned
-from jaxqp._inputs.options import read_scalar
+from jaxqp._inputs.options import check_names, read_scalar
 from jaxqp._inputs.triangle import refuse_upper_triangle
 from jaxqp._solution import Solution
 from jaxqp.torch._compile import in_graph
@@ -25,7 +26,6 @@ from jaxqp.torch._wrap import wrap
 _DATA = {"Q": 2, "c": 1, "A": 2, "b": 1, "G": 2, "h": 1, "lb": 1, "ub": 1, "h_lower": 1, "F": 2, "g": 1}
 _AXES = _DATA | {"penalty": 1, "softness": 1, "warm_start": 1, "tol": 0, "smoothing": 0, "gradient_smoothing": 0}
 """The number of axes that each array has in one problem. The other options are static."""
-_OPTIONS = [name for name, p in inspect.signature(jaxqp.solve).parameters.items() if p.kind == p.KEYWORD_ONLY]
 
 
 def solve(
@@ -55,8 +55,7 @@ def solve(
     >>> points.grad[0, :2].tolist()
     [0.5, -0.5]
     """
-    if unknown := [name for name in options if name not in _OPTIONS]:
-        raise TypeError(f"jaxqp.torch.solve has no option {unknown[0]!r}. Its options are {', '.join(_OPTIONS)}.")
+    check_names("jaxqp.torch.solve", options, [*OPTIONS, "h_lower"])
     return _solve({"Q": Q, "c": c, "A": A, "b": b, "G": G, "h": h, "lb": lb, "ub": ub, **options})
 
 

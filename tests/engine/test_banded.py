@@ -15,8 +15,8 @@ from scipy.linalg import block_diag
 
 import jaxqp
 from jaxqp import Status, _layer
-from jaxqp._inputs.engine import problem_of
 from jaxqp._inputs.matrices import Dense, Diagonal, Rows
+from jaxqp._inputs.problem import problem_of
 from jaxqp._inputs.sparse import Positions, Sparse
 from jaxqp._method.convexity import is_convex
 from jaxqp._method.linear import backends, krylov, layouts, ordering, tridiagonal

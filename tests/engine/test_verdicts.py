@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from awkward import awkward
 from problems import cast, stack
 from references import assert_close, piqp_solve
 from scipy.optimize import linprog
@@ -238,3 +239,51 @@ def test_blending_with_assays_of_very_different_sizes(rng):
     assert (solution.status == Status.SOLVED).all()
     scaled = [data | {"G": data["G"] / data["h"][:, None], "h": np.ones(7)} for data in problems]
     assert_close(solution.x, np.array([piqp_solve(data)[0] for data in scaled]), 1e-6)
+
+
+@both_dtypes
+def test_dependent_rows_of_very_different_sizes_share_their_gradient(dtype):
+    def only(b, A):
+        solution = jaxqp.solve(1.0, 0.0, A, b)
+        return solution.x[0], solution.exact_derivative
+
+    rows = np.array([[3, 2.0**-power, 1] for power in (10, 25, 31, 50)], dtype)
+    gradient, exact = jax.vmap(jax.grad(only, has_aux=True))(rows, rows[:, :, None])
+    assert exact.tolist() == [True, True, True, False]
+    assert_close(gradient[:3], rows[:3] / 10, 1e-5)
+
+
+def test_a_kink_is_differentiated_on_a_side_that_stays_feasible():
+    """Every variable rests on a bound. The budget is the least possible, an ordinary one, or the most."""
+
+    def x(budget, c, exact):
+        rows = {"G": np.array([1.0, 2, 1]), "h_lower": jnp.where(exact, budget, -np.inf), "h": budget}
+        return jaxqp.solve(1.0, c, **rows, lb=0, ub=1).x
+
+    costs = np.array([[3.0, 4, 5], [-9, 8, 2], [-9, -8, -6], [-9, -2, 2], [-9, 8, 2]])
+    cases = np.array([0.0, 1, 4, 1, 1]), costs, np.array([True, True, True, False, False])
+    steps, at = np.array([1, 1, -1, 1, 1]) * 1e-3, jax.jit(jax.vmap(x))
+    change = at(cases[0] + steps, *cases[1:]) - at(*cases)
+    slopes = jax.vmap(jax.jacrev(x))(*cases)
+    other = (at(cases[0] - steps, *cases[1:]) - at(*cases))[1] / -steps[1]
+    assert np.allclose(slopes[1], change[1] / steps[1]) or np.allclose(slopes[1], other)
+    assert_close(np.delete(slopes, 1, 0), np.delete(change / steps[:, None], 1, 0), 1e-9)
+
+
+def test_an_x_that_overflows_is_no_success():
+    assert jaxqp.solve(np.float32(1e-30), np.float32([1e30])).status == Status.INACCURATE
+
+
+@pytest.mark.parametrize(
+    ("dtype", "traits"),
+    [
+        (np.float32, ["linear", "mask", "conflicting rows"]),
+        (np.float64, ["close rows", "row units", "repeated row", "unreachable row"]),
+    ],
+)
+def test_a_conflict_hides_no_error(rng, dtype, traits):
+    """A huge cost leaves multipliers that cancel, and a heavy row's rounding pushes the light ones."""
+    known = stack([awkward(rng, 8, dtype, traits) for _ in range(600)])
+    solution = jax.device_get(solve_all(known.data))
+    assert solution.success.mean() > 0.99
+    assert (np.abs(solution.x - known.x) <= 10 * known.x_limit)[solution.success].all()

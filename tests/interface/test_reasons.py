@@ -46,3 +46,7 @@ def test_the_error_names_the_sample_the_argument_and_the_cure():
 def test_a_traced_bound_of_standard_form_is_named():
     reasons = jax.vmap(lambda bound: jaxqp.solve_standard(1.0, 0.0, [1.0], 1.0, bound=bound).reason)
     assert reasons(np.array([nan, -1.0, 5.0])).tolist() == [Reason.INVALID_bound] * 2 + [Reason.NONE]
+
+
+def test_an_infinite_tol_is_invalid_inside_jit_too():
+    assert jax.jit(lambda tol: jaxqp.solve(1.0, [1.0], tol=tol).reason)(np.inf) == jaxqp.Reason.INVALID_tol

@@ -128,3 +128,8 @@ def test_a_bad_warm_start_ends_right_with_the_same_derivative(rng):
         assert_close(slope(data, along, guess)[1], differences(piqp_solve, data, along)[0], 1e-4)
     with pytest.raises(ValueError, match=r"warm_start.x has shape \(6,\)"):
         jaxqp.solve(1.0, np.ones(3), warm_start=good)
+
+
+def test_a_gradient_smoothing_of_zero_leaves_the_smoothed_derivative():
+    slope = jax.jit(jax.grad(lambda c, tau: jaxqp.solve_box(0.0, c, smoothing=0.3, gradient_smoothing=tau).x[0]))
+    assert slope(0.5, 0.0) == slope(0.5, 0.3) < -0.5

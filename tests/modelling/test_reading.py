@@ -153,3 +153,9 @@ def test_a_limit_may_be_infinite():
     x, cap = cp.Variable(), cp.Parameter(nonneg=True)
     layer = Layer(cp.Problem(cp.Minimize(cp.square(x - 1)), [x <= cap]), [cap], [x])
     assert_allclose(layer(np.array([inf, 0.5, -inf]))[0], [1, 0.5, np.nan])
+
+
+def test_no_value_is_below_a_bound_of_minus_infinity():
+    x, top = cp.Variable(2, nonneg=True), cp.Parameter(2)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [x <= top]), [top], [x])
+    assert layer.solve(np.array([[1, -np.inf], [1, -1.0]]))[1].status.tolist() == [5, 1]

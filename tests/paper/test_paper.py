@@ -78,7 +78,7 @@ def test_the_float64_iterates_stay_in_their_neighbourhoods(rng):
     @jax.jit
     def run(arguments, tol):
         box = as_box(as_data(arguments), settings)
-        plan = schedule.schedule(box, tol, np.float64)
+        plan = schedule.of_box(box, tol, np.float64)
         box, start = schedule.begin(box, plan)
 
         def one_round(z, k):

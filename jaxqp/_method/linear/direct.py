@@ -43,11 +43,9 @@ def is_chosen(C: Rows, failed: Any) -> Any:
 
 def ldl(system: System, shift: Array | float) -> tuple[sparse.Factor, Array]:
     Q, curvature, diagonal, C, weights, free, _ = system
-    curved, live, least = (
-        curvature * Q.diagonal(),
-        weights > jnp.finfo(weights.dtype).tiny,
-        ULPS * jnp.finfo(weights.dtype).eps,
-    )
+    curved = curvature * Q.diagonal()
+    live = weights > jnp.finfo(weights.dtype).tiny
+    least = ULPS * jnp.finfo(weights.dtype).eps
     # Without curvature of its own, a pivot is raised by the rounding of CᵀWC. Any order of elimination is then stable.
     own = curved + diagonal + shift * jnp.abs(curved + diagonal)
     own += jnp.where(curved > 0, jnp.maximum(shift - least, 0), shift) * C.squared().rmv(weights)
@@ -58,10 +56,8 @@ def ldl(system: System, shift: Array | float) -> tuple[sparse.Factor, Array]:
 
 
 def factor(system: System, shift: Array | float) -> Factor:
-    chosen, like = (
-        is_chosen(system.C, system.failed),
-        jax.ShapeDtypeStruct((sum(system.C.shape),), system.weights.dtype),
-    )
+    chosen = is_chosen(system.C, system.failed)
+    like = jax.ShapeDtypeStruct((sum(system.C.shape),), system.weights.dtype)
     none = sparse.Factor(system.C.analysis, blank(like)), jnp.array(True)
     found, sound = when(chosen, lambda: ldl(system, shift), none)
     iterative = None if chosen is True else krylov.factor(system, shift)

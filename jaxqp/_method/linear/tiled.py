@@ -119,10 +119,8 @@ class Tiled(Explicit):
     def diagonal(self) -> Array:
         """Of a Q, whose tiles are its blocks of rows."""
         width, before = self.entries.shape[1], self.layout.covered.shape[1] // 2
-        inner, border = (
-            self.layout.blocks.scatter(jnp.diagonal(self.entries, before * width, 1, 2)),
-            self.layout.long_rows,
-        )
+        inner = self.layout.blocks.scatter(jnp.diagonal(self.entries, before * width, 1, 2))
+        border = self.layout.long_rows
         return inner.at[border].set(jnp.diagonal(self.long[:, border])) if len(border) else inner
 
     def scaled(self, rows: Array, columns: Array) -> Tiled:

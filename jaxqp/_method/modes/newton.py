@@ -20,9 +20,9 @@ from jaxqp._method.state import (
     Mode,
     Pass,
     Path,
+    PhaseName,
     Request,
     Scale,
-    Stage,
     State,
     Trial,
     Turn,
@@ -69,15 +69,13 @@ def advance(t: Turn, work: Pass) -> tuple[State, Claim]:
 
 def decide(t: Turn, _: Pass, __: Claim, judged: grading.Judged) -> State:
     p, s, path, last = t.p, t.s, t.s.path, t.s.steps >= t.most_steps
-    conflict = (s.phase.name == Stage.DIRECT) & phases.shows_conflict(p, s.at, path.length)
-    failed, due = (
-        (path.stalls > constants.STALLS) | ~is_finite(path.tau) | conflict,
-        path.due | (judged.grade == Grade.PASSING) | last,
-    )
+    conflict = (s.phase.name == PhaseName.DIRECT) & phases.shows_conflict(p, s.at, path.length)
+    failed = (path.stalls > constants.STALLS) | ~is_finite(path.tau) | conflict
+    due = path.due | (judged.grade == Grade.PASSING) | last
     if p.smoothing is not None:
         # LEAST then also has to tell which slacks can never open, and that takes all of its digits.
         deep = (path.tau <= p.eps * s.scale.length * s.scale.slope) | (path.stalls > 0)
-        due = jnp.where(t.whole.smooth, (s.phase.name == Stage.LEAST) & deep, due)
+        due = jnp.where(t.whole.smooth, (s.phase.name == PhaseName.LEAST) & deep, due)
     mode = jnp.where(
         judged.finished | failed, Mode.PROBE, jnp.where(due, Mode.POLISH, jnp.where(last, Mode.PROBE, Mode.NEWTON))
     )
@@ -154,10 +152,8 @@ def _direction(p: Problem, path: Path, aim: Aim, v: Array, predictor: Direction,
     primal, dual = (jnp.minimum(length, 1) for length in longest)
     change = primal * of_primal + dual * of_dual + primal * dual * of_both
     reduction = jnp.clip(1 + ratio(change, number * (path.tau - (0 if p.smoothing is None else p.smoothing))), 0, 1)
-    reduction, trust = (
-        jnp.where(second, predictor.reduction, reduction),
-        jnp.minimum(constants.TRUST * jnp.minimum(*longest), 1),
-    )
+    reduction = jnp.where(second, predictor.reduction, reduction)
+    trust = jnp.minimum(constants.TRUST * jnp.minimum(*longest), 1)
     return Direction(Iterate(dx, dy, ds, dz), _step_lengths(p, path, longest, reduction), trust, reduction)
 
 

@@ -9,7 +9,7 @@ from jaxqp._method.constants import COMPUTED, DIRECTIONS, NEGLIGIBLE, NOISE, POL
 from jaxqp._method.linear.refinement import Diagonals
 from jaxqp._method.modes import newton
 from jaxqp._method.problem import Problem
-from jaxqp._method.state import Claim, Grade, Mode, Pass, Request, Stage, State, Trial, Turn
+from jaxqp._method.state import Claim, Grade, Mode, Pass, PhaseName, Request, State, Trial, Turn
 from jaxqp._vectors import denoise, geometric_mean, join, largest
 
 
@@ -58,7 +58,7 @@ def decide(t: Turn, work: Pass, claim: Claim, judged: grading.Judged) -> State:
     fallback = jnp.where(spent, Mode.PROBE, jnp.where(s.path.age == 0, Mode.START, Mode.NEWTON))
     mode = jnp.where(finished | refining, Mode.PROBE, jnp.where((s.trial.tries == 1) | hopeless, fallback, Mode.POLISH))
     # One more turn may meet a tol that was just missed, or find multipliers that do not cancel.
-    cancelling = (certify.cancellation(p, s.at) > COMPUTED * p.eps) & (s.phase.name != Stage.LEAST)
+    cancelling = (certify.cancellation(p, s.at) > COMPUTED * p.eps) & (s.phase.name != PhaseName.LEAST)
     short = s.best.grade > Grade.PASSING
     refine = ~refining & finished & (short | cancelling)
     # If the multipliers cancel far less and the point no longer holds, their rounding had hidden its error.

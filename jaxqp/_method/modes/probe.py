@@ -59,10 +59,8 @@ def decide(t: Turn, work: Pass, *_: object) -> State:
     regular, again = (work.answer.met | singular) & determined, (of_Q > allowed) & ~s.tuning.coarse
 
     # The least violation is such a solve itself, and x is no answer if rounding could move it far.
-    drift, length = (
-        NOISE * error * total(jnp.abs(s.phase.u) * at.across),
-        largest(jnp.abs(s.best.at.x)) + s.scale.length,
-    )
+    drift = NOISE * error * total(jnp.abs(s.phase.u) * at.across)
+    length = largest(jnp.abs(s.best.at.x)) + s.scale.length
     lost = (NOISE * error > DETERMINED) & (drift > DETERMINED * length * largest(jnp.abs(at.x)))
     best = s.best._replace(grade=jnp.where(lost, jnp.maximum(s.best.grade, Grade.FAILING), s.best.grade))
     mode, tuning = jnp.where(again, Mode.PROBE, Mode.DONE), s.tuning._replace(coarse=s.tuning.coarse | again)

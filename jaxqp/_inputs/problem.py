@@ -1,9 +1,19 @@
-"""Infinite costs that act as masks."""
+"""From the arguments to the problem that is solved."""
 
 import jax.numpy as jnp
 
+from jaxqp._inputs.arrays import Arguments, as_data, as_squares
 from jaxqp._inputs.data import Data
+from jaxqp._inputs.options import Settings
+from jaxqp._inputs.squares import with_squares
 from jaxqp._vectors import is_finite
+
+
+def problem_of(arguments: Arguments, settings: Settings) -> Data:
+    """The problem with its masks applied, and with the rows of a least-squares term."""
+    data = as_data(arguments)
+    data = _without_masked_columns(data) if settings.grow else data
+    return with_squares(with_masks(data), as_squares(arguments, len(data.c)))
 
 
 def with_masks(data: Data) -> Data:
@@ -18,7 +28,7 @@ def with_masks(data: Data) -> Data:
     )
 
 
-def without_masked_columns(data: Data) -> Data:
+def _without_masked_columns(data: Data) -> Data:
     """Standard form with zeros in Q and A for the masked variables, which rest at zero.
 
     Algorithm 1 chooses its own upper bounds there, so it would let those variables move the others.
