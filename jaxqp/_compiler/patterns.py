@@ -95,11 +95,16 @@ def analyse(order: int, rows: np.ndarray, columns: np.ndarray) -> Symbolic:
     places = np.where(low == high, len(below) + low, np.searchsorted(stored, low * order + high))
 
     # A supernode is a run of columns that have the same rows below it. All of them change a later column at once.
-    first = np.flatnonzero(np.r_[True, (parent[:-1] != np.arange(1, order)) | (counts[:-1] != counts[1:] + 1)])
+    # They form a chain in the elimination tree, or are twins with the very same rows, as those of a dense block are.
+    chained = np.r_[False, (parent[:-1] == np.arange(1, order)) & (counts[:-1] == counts[1:] + 1), False]
+    differing = below != below.take(np.arange(len(below)) - np.repeat(counts, counts), mode="clip")
+    twins = (np.bincount(stored // order, differing, order) == 0) & (counts == np.r_[-1, counts[:-1]])
+    twins &= ~chained[1:] & ~np.r_[False, chained[:-2]]
+    first = np.flatnonzero(~chained[:-1] & ~twins)
     owner = np.repeat(np.arange(len(first)), counts[first])
     skipped = np.arange(len(owner)) - np.repeat(np.cumsum(counts[first]) - counts[first], counts[first])
     target = below[starts[first][owner] + skipped]
-    width = np.minimum(np.diff(np.r_[first, order])[owner], skipped + 1)
+    width = np.minimum(np.diff(np.r_[first, order])[owner], np.where(chained[first + 1][owner], skipped + 1, order))
     updates = np.c_[first[owner], width, counts[first][owner] - skipped][np.argsort(target, kind="stable")]
     update_starts = np.r_[0, np.cumsum(np.bincount(target, minlength=order))]
     return Symbolic([len(below), counts @ (counts / 2e6)], position, starts, below, places, update_starts, updates)

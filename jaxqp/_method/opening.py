@@ -4,6 +4,7 @@ Each guess holds the limits that the last one violated, and releases those whose
 the primal-dual active set method. It often ends in a few cheap solves, and it may cycle, in which case the steps begin.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -82,7 +83,7 @@ def _guess(p: Problem, g: _Guess, solve: FaceSolver) -> _Guess:
     clashing = ~(missed <= NEGLIGIBLE * largest(jnp.abs(values[: p.n] - p.origin)))
     after, stuck = faces.corrected(p, g.side, outside, forces), clashing | ~sound
     if p.penalty is not None:
-        after = _one_yields(p, g.side, after, forces, clashing)
+        after = when(clashing, functools.partial(_one_yields, p, g.side, after, forces), after)
         stuck = (clashing & ~jnp.any(active[p.n :] & (p.cap < jnp.inf))) | ~sound
     changes, entry = count(after != g.side, values), log.of_guess(p, g.log, g.steps, g.side, values, forces)
     settled, patience = sound & (changes == 0), jnp.where(changes < g.fewest, OPENING_PATIENCE, g.patience - 1)
@@ -109,13 +110,13 @@ def _by_factors(p: Problem, s: State) -> FaceSolver:
     return solve
 
 
-def _one_yields(p: Problem, side: Array, after: Array, forces: Array, clashing: Array) -> Array:
-    """`after`, in which only the row furthest over its penalty starts to pay it, if the face's rows are `clashing`.
+def _one_yields(p: Problem, side: Array, after: Array, forces: Array) -> Array:
+    """`after`, in which only the row furthest over its penalty starts to pay it, for a face whose rows clash.
 
     All of their multipliers are then huge, and one row that gives way lets the others hold, as in
     `test_the_opening_finds_the_row_that_gives_way`.
     """
-    capped = clashing & (jnp.abs(side) == 1) & (jnp.abs(after) == VIOLATED)
+    capped = (jnp.abs(side) == 1) & (jnp.abs(after) == VIOLATED)
     excess = jnp.where(capped, jnp.abs(forces) / jnp.pad(p.cap, (p.n, 0), constant_values=1), 0)
     return jnp.where((excess > 0) & (excess < largest(excess)), side, after)
 

@@ -159,7 +159,8 @@ def _solve_level(system: Factored, b: Array, wanted: Array) -> tuple[Array, Arra
         residual, allowed = b - image, ULPS * share * (terms + jnp.abs(b) + floor)
         answer = refinement.solve(system, residual, allowed, jnp.where(going, DIRECTIONS, 0))
         change = refinement.without(system, answer.v, answer.null, answer.singular)
-        going &= jnp.any(answer.v != 0) | answer.singular
+        left, before = (largest(jnp.abs(kkt.masked(*kkt.parts(r))) * system.per_unit) for r in (answer.left, residual))
+        going &= (jnp.any(answer.v != 0) & (left < before / 2)) | answer.singular
         return going, v + change, b - jnp.where(answer.singular, answer.left, 0), converged & answer.converged
 
     first = wanted, jnp.zeros_like(b), b, jnp.array(True)

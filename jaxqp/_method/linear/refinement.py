@@ -202,7 +202,7 @@ def _conjugate(system: Factored, k: Array, s: _Search, plain: tuple[Array, ...],
 
     def zeroed() -> tuple[Array, ...]:
         """The rows that no direction has filled. This comes late, since most solves never need them."""
-        return tuple(jnp.pad(rows[:1], ((0, MEMORY - 1), (0, 0))) for rows in s.basis)
+        return tuple(lax.dynamic_update_slice_in_dim(rows, jnp.zeros_like(rows[1:]), 1, 0) for rows in s.basis)
 
     def orthogonal() -> tuple[Any, Any]:
         basis = switch(jnp.clip(k - 1, 0, 1), {0: zeroed, 1: lambda: s.basis})
