@@ -88,12 +88,18 @@ def face_of(data: Data, result: Result, root: Root, wanted: Array) -> Face:
 
 
 def conditions(data: Data, result: Result, root: Root, face: Face) -> Levels:
-    """The left sides above. A row with a barrier has τ/s_upper − τ/s_lower − y in place of its last one."""
+    """The left sides above. A row with a barrier has τ/s_upper − τ/s_lower − y in place of its last one.
+
+    The second level of a hard row is stated less its first. Their cotangents can be huge and cancel, and so they do
+    that in the working precision.
+    """
     (z_box, pressure, t), rows = barriers(data, result, root).multipliers, result.side[len(data.c) :]
     limit = jnp.where(rows == UPPER, data.upper, jnp.where(rows == LOWER, data.lower, 0))
     primal = jnp.where(rows == 0, pressure - root.y, _position(data, root) - t - limit - root.u)
     dual = hessian(data.Q, root.x) + data.c + data.C.rmv(root.y) + z_box
-    return Levels(join(data.C.rmv(root.u), jnp.where(face.hard, primal, 0)), join(dual, primal))
+    return Levels(
+        join(data.C.rmv(root.u), jnp.where(face.hard, primal, 0)), join(dual, jnp.where(face.hard, 0, primal))
+    )
 
 
 def product(face: Face, v: Levels) -> Levels:
@@ -106,6 +112,12 @@ def product(face: Face, v: Levels) -> Levels:
         top = face.C.rmv(dy) + (0 if Q is None else hessian(Q, dx) + diagonal * dx)
         return jnp.where(mask, join(top, face.C.mv(dx) - compliance * dy), 0)
 
-    du = jnp.where(join(jnp.zeros_like(face.free), face.hard), v.least, 0)
-    best = level(v.best, face.live, face.Q, face.diagonal, face.compliance)
-    return Levels(level(v.least, face.hard, None, 0, 1), best - du)
+    least, best = (
+        level(v.least, face.hard, None, 0, 1),
+        level(v.best, face.live, face.Q, face.diagonal, face.compliance),
+    )
+    return Levels(least, best - of_hard_rows(face, v.least + least))
+
+
+def of_hard_rows(face: Face, v: Array) -> Array:
+    return jnp.where(join(jnp.zeros_like(face.free), face.hard), v, 0)

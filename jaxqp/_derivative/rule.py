@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxqp._binding import Work, call, with_derivative
 from jaxqp._control import choose
-from jaxqp._derivative.conditions import barriers, conditions, face_of, held, product
+from jaxqp._derivative.conditions import barriers, conditions, face_of, held, of_hard_rows, product
 from jaxqp._inputs.arrays import Arguments
 from jaxqp._inputs.engine import Engine
 from jaxqp._inputs.problem import problem_of
@@ -86,8 +86,8 @@ def _product(face: Face, v: Array) -> Array:
 def _solved(face: Face, b: Array, engine: Engine, transpose: bool) -> Array:
     dtype, input_eps = engine.precision(b.dtype)
     face, rhs = jax.tree.map(lambda a: a.astype(dtype) if is_float(a) else a, (face, Levels(*b)))
+    face = face._replace(Q=finite(face.Q), C=finite(face.C))
+    rhs = rhs if transpose else rhs._replace(best=rhs.best + of_hard_rows(face, rhs.least))
     with targeting(static=engine.settings.fixed):
-        found = solve_on_face(
-            face._replace(Q=finite(face.Q), C=finite(face.C)), rhs, transpose=transpose, input_eps=input_eps
-        )
-    return jnp.stack(found).astype(b.dtype)
+        least, best = solve_on_face(face, rhs, transpose=transpose, input_eps=input_eps)
+    return jnp.stack([least + of_hard_rows(face, best) if transpose else least, best]).astype(b.dtype)

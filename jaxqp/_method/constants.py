@@ -54,6 +54,8 @@ START_WEIGHT = 1e-6
 """The pull of the inequalities and the bounds on the start, which keeps it finite where nothing else does."""
 DEFINITE = 1e-6
 """A solve opens with guesses if Q stays definite without this share of its diagonal. Otherwise they are in vain."""
+OPENING_TRIES = 20
+"""The most guesses. More would cost as much as the steps that they are to save."""
 OPENING_PATIENCE = 5
 """The guesses end once this many in a row have needed no fewer corrections than the best, as with Júdice and Pires."""
 OPENING_SHARE = 0.55

@@ -12,7 +12,14 @@ from jax import Array
 
 from jaxqp._control import choose, loop, repeat, when
 from jaxqp._method import convexity, faces, log
-from jaxqp._method.constants import NEGLIGIBLE, OPENING_PATIENCE, OPENING_SHARE, OPENING_SHARE_SEPARABLE, POLISH_TRIES
+from jaxqp._method.constants import (
+    NEGLIGIBLE,
+    OPENING_PATIENCE,
+    OPENING_SHARE,
+    OPENING_SHARE_SEPARABLE,
+    OPENING_TRIES,
+    POLISH_TRIES,
+)
 from jaxqp._method.linear import backends, layouts, refinement, tableau
 from jaxqp._method.linear.refinement import Diagonals
 from jaxqp._method.linear.tableau import FaceSolver
@@ -60,7 +67,7 @@ def opened(p: Problem, scaled: Equilibrated, s: State, definite: Array | bool, m
         solve = tableau.solver(p, scaled) if by_tableau else _by_factors(p, s)
         zero, unknown = jnp.zeros_like(p.low), jnp.full_like(p.curvature, jnp.inf)
         first = _Guess(opens, jnp.array(False), s.trial.side, zero, zero, unknown, s.steps, s.steps, s.log)
-        last = repeat(lambda g: g.going, lambda _, g: _guess(p, g, solve), first, most_steps)
+        last = repeat(lambda g: g.going, lambda _, g: _guess(p, g, solve), first, min(OPENING_TRIES, most_steps))
         x, length = last.values[: p.n], largest(jnp.abs(last.values[: p.n] - p.origin))
         tries = jnp.where(last.settled, POLISH_TRIES, jnp.int32(1))
         return s._replace(

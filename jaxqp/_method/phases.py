@@ -92,10 +92,12 @@ def _violation(least: Problem, phase: Phase, found: Candidate) -> tuple[Array, A
     u = beyond(at.position + least.softness * at.y, least.lower, least.upper)
     u = denoise(u, ULPS * eps * sizes.mv(jnp.abs(at.x)))
     passed_on = sizes.mv(jnp.where((least.lb < at.x) & (at.x < least.ub), at.slope_terms, 0))
-    strong, first = forces > eps**0.5 * passed_on, ~jnp.any(phase.u != 0) & (found.grade == Grade.EXACT)
-    deferred = first & ~strong & (jnp.abs(u) > eps**0.5 * largest(jnp.abs(u)) + NOISE * eps * at.row_terms)
-    ignored = (jnp.any(deferred) & ~strong) | (first & (forces <= NOISE * eps * passed_on))
-    return jnp.where(ignored, 0, u), strong, deferred
+    strong, first, exact = forces > ULPS * eps**0.5 * passed_on, ~jnp.any(phase.u != 0), found.grade == Grade.EXACT
+    # An iterate has small violations in many rows that hold.
+    least_real = NOISE * eps * at.row_terms + jnp.where(exact, 0, eps**0.5 * largest(jnp.abs(u)))
+    deferred = first & ~strong & (jnp.abs(u) > least_real)
+    only_noise = exact & jnp.all((u == 0) | (forces <= eps**0.5 * passed_on))
+    return jnp.where((jnp.any(deferred) | only_noise) & ~strong, 0, u), strong, deferred
 
 
 def _is_conflict(t: Turn, u: Array, error: Array) -> Array:

@@ -46,7 +46,11 @@ def test_reverse_mode_is_the_transpose(rng, make):
     for _ in range(10):
         data = make(rng)
         along, weights = direction(rng, data), direction(rng, outputs(data))
-        assert inner(reverse(data, weights), along) == pytest.approx(inner(forward(data, along), weights), rel=1e-6)
+        change, of_x = forward(data, along), (weights[0], *map(np.zeros_like, weights[1:]))
+        assert inner(reverse(data, of_x), along) == pytest.approx(inner(change, of_x), rel=1e-10, abs=1e-11)
+        # Under a conflict the multipliers are not unique, and their terms may cancel in the sum.
+        terms = inner(*jax.tree.map(np.abs, (change, weights)))
+        assert abs(inner(reverse(data, weights), along) - inner(change, weights)) <= 1e-6 * terms
 
 
 @pytest.mark.parametrize("make", [smooth, conflicting])

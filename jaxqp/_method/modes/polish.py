@@ -65,7 +65,7 @@ def decide(t: Turn, work: Pass, claim: Claim, judged: grading.Judged) -> State:
     shrunk = largest(jnp.abs(s.at.y)) < NEGLIGIBLE * largest(jnp.abs(s.best.at.y))
     exposed = refining & (s.best.grade == Grade.EXACT) & ~finished & (shrunk | ~cancelling)
     mode = jnp.where(refine | exposed, Mode.POLISH, mode)
-    best = s.best._replace(grade=jnp.where(exposed, Grade.PASSING, s.best.grade))
+    best = s.best._replace(grade=jnp.where(exposed, jnp.where(shrunk, Grade.FAILING, Grade.PASSING), s.best.grade))
 
     y = jnp.where(~refining & jnp.where(finished, ~short, judged.inflated), 0, work.y)
     tries, balance = jnp.where(refining, POLISH_TRIES, s.trial.tries - 1), s.trial.balance

@@ -55,7 +55,8 @@ def decide(t: Turn, work: Pass, *_: object) -> State:
     matters = p.input_eps > p.eps and t.running & (p.input_eps * curved > allowed)
     of_Q = when(matters, lambda: recession.rounded_curvature(p, at.x), 0 * curved)
     uncertain = p.eps * curved + of_Q + p.input_eps * total(jnp.abs(at.y) * at.across)
-    determined = (uncertain <= allowed) & (error <= DETERMINED) & clear & _is_decided(p, s.best)
+    flat = s.tuning.coarse | (s.tuning.shift > s.tuning.least_shift) | (largest(left[: p.n]) > largest(left[p.n :]))
+    determined = (uncertain <= allowed) & (error <= DETERMINED) & clear & _is_decided(p, s.best, flat)
     regular, again = (work.answer.met | singular) & determined, (of_Q > allowed) & ~s.tuning.coarse
 
     # The least violation is such a solve itself, and x is no answer if rounding could move it far.
@@ -80,11 +81,11 @@ def _dependent(p: Problem, left: Array, squared: Array) -> tuple[Array, Array]:
     return dependent, ~jnp.any(dependent) | jnp.all(harmless)
 
 
-def _is_decided(p: Problem, best: Candidate) -> Array:
-    """False where the rounding of the data is large beside c, and could release a variable that is held.
+def _is_decided(p: Problem, best: Candidate, flat: Array) -> Array:
+    """False if the data's rounding is large beside c, and could release a variable or hide a slope on a `flat` face.
 
     A kernel matrix in float32 does that, as in `test_a_face_that_rounding_decides_is_flagged`.
     """
     rounding, cost = p.input_eps * best.at.slope_terms, largest(jnp.abs(p.c))
-    held = (best.side[: p.n] != 0) & ~p.equal[: p.n] & (p.diagonal > 0) & (jnp.abs(best.at.slope) < rounding)
-    return (cost == 0) | (largest(jnp.where(held, rounding, 0)) <= DETERMINED * cost)
+    loose = jnp.where(best.side[: p.n] == 0, flat, jnp.abs(best.at.slope) < rounding) & ~p.equal[: p.n]
+    return (cost == 0) | (largest(jnp.where(loose & (p.diagonal > 0), rounding, 0)) <= DETERMINED * cost)
