@@ -215,7 +215,8 @@ def _entries(array: Any) -> tuple[Any, ...]:
     values = np.asarray(array.entries if isinstance(array, Dense | Diagonal) else array)
     if values.ndim == 0:
         return (np.zeros(0),)
-    return values.ravel(), *(index.flat for index in np.broadcast_arrays(*np.indices(values.shape, sparse=True)))
+    indices: Any = np.broadcast_arrays(*np.indices(values.shape, sparse=True))
+    return values.ravel(), *(index.flat for index in indices)
 
 
 @jax.jit

@@ -56,7 +56,9 @@ def judge(p: Problem, at: Evaluation, r: Residuals, work: Pass, scale: Scale, to
     stable, error = when(~sharp, lambda: (normwise(p.eps) <= 1, normwise(p.input_eps)), (sharp, error / p.input_eps))
     certificate, score, tight = _certify(p, at, r, scale, tol)
     if tol is None:
-        score = jnp.maximum(score, _inflation(p, at, r, scale))
+        # A slope that only the input's rounding excuses has that much room to hide in multipliers that cancel.
+        hidden = cancellation(p, at) * jnp.where(work.unmet.slope > NOISE * p.eps, p.input_eps / p.eps, 1)
+        score = jnp.maximum(score, jnp.maximum(_inflation(p, at, r, scale), hidden) / NEGLIGIBLE)
     return Verdict(certificate, jnp.where(jnp.isnan(score + error), jnp.inf, score), tight, sharp, stable, error)
 
 
@@ -102,7 +104,7 @@ def _inflation(p: Problem, at: Evaluation, r: Residuals, scale: Scale) -> Array:
     # The x that is returned has the input's precision.
     rows = largest(jnp.where(binding, jnp.abs(r.rows) + p.input_eps * at.row_terms, 0))
     slopes = largest(jnp.where(free, jnp.abs(r.slope) + p.eps * at.slope_terms, 0))
-    return jnp.maximum(jnp.maximum(rows / length, slopes / (scale.slope + slope)), cancellation(p, at)) / NEGLIGIBLE
+    return jnp.maximum(rows / length, slopes / (scale.slope + slope))
 
 
 def _certify(

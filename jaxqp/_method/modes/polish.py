@@ -5,12 +5,12 @@ from jax import Array
 
 from jaxqp._control import choose, when
 from jaxqp._method import certify, faces, grading
-from jaxqp._method.constants import COMPUTED, DIRECTIONS, NEGLIGIBLE, NOISE, POLISH_TRIES, RESCALE, STALLS
+from jaxqp._method.constants import COMPUTED, DIRECTIONS, NOISE, POLISH_TRIES, RESCALE, STALLS
 from jaxqp._method.linear.refinement import Diagonals
 from jaxqp._method.modes import newton
 from jaxqp._method.problem import Problem
 from jaxqp._method.state import Claim, Grade, Mode, Pass, PhaseName, Request, State, Trial, Turn
-from jaxqp._vectors import denoise, geometric_mean, join, largest
+from jaxqp._vectors import denoise, geometric_mean, join
 
 
 def matrix(p: Problem, s: State) -> Diagonals:
@@ -61,11 +61,10 @@ def decide(t: Turn, work: Pass, claim: Claim, judged: grading.Judged) -> State:
     cancelling = (certify.cancellation(p, s.at) > COMPUTED * p.eps) & (s.phase.name != PhaseName.LEAST)
     short = s.best.grade > Grade.PASSING
     refine = ~refining & finished & (short | cancelling)
-    # If the multipliers cancel far less and the point no longer holds, their rounding had hidden its error.
-    shrunk = largest(jnp.abs(s.at.y)) < NEGLIGIBLE * largest(jnp.abs(s.best.at.y))
-    exposed = refining & (s.best.grade == Grade.EXACT) & ~finished & (shrunk | ~cancelling)
+    # If the multipliers no longer cancel and the point no longer holds, their rounding had hidden its error.
+    exposed = refining & (s.best.grade == Grade.EXACT) & ~finished & ~cancelling
     mode = jnp.where(refine | exposed, Mode.POLISH, mode)
-    best = s.best._replace(grade=jnp.where(exposed, jnp.where(shrunk, Grade.FAILING, Grade.PASSING), s.best.grade))
+    best = s.best._replace(grade=jnp.where(exposed, Grade.PASSING, s.best.grade))
 
     y = jnp.where(~refining & jnp.where(finished, ~short, judged.inflated), 0, work.y)
     tries, balance = jnp.where(refining, POLISH_TRIES, s.trial.tries - 1), s.trial.balance
