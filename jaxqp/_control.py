@@ -82,6 +82,11 @@ def switch(case: Array, cases: Mapping[Any, Callable[[], T]], old: T | None = No
     return jax.tree.map(chosen, results[functions[-1]] if old is None else old, *map(results.get, cases.values()))
 
 
+def shortcut(applies: Array, quick: Callable[[], T], general: Callable[[], T]) -> T:
+    """`general()`. Where it `applies` to the whole group, the kernel takes the `quick` way to the same result."""
+    return lax.cond(applies, quick, general) if target().kernel else general()
+
+
 def loop(
     going: Callable[[T], Any], body: Callable[[Array, T], T], carry: T, most: Any, static: bool | None = None
 ) -> T:

@@ -65,7 +65,7 @@ def first_state(p: Problem, guess: Guess | None, wanted: Array) -> State:
         phase=phases.first_phase(p),
         scale=scale,
         path=path,
-        trial=Trial(x, y, side, jnp.int32(POLISH_TRIES), no, one),
+        trial=Trial.first(x, y, side, POLISH_TRIES, one),
         best=Candidate(at, side, slacks, certificate, jnp.asarray(Grade.ABSENT), one * jnp.inf),
         at=residuals.forgotten(blank(Evaluation(x, y, x, x, x, y, x, y, x, y, (one, one), side))),
         tuning=Tuning.first(x.dtype),

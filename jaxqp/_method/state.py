@@ -94,6 +94,8 @@ class Path(NamedTuple):
     """A moving geometric mean of s/z."""
     active: Array
     """The slacks that are heading for zero."""
+    tried: Array
+    """Whether a polish has begun with these."""
     age: Array
     stalls: Array
     polished_at: Array
@@ -114,6 +116,12 @@ class Trial(NamedTuple):
     """Whether it has found its point, and only solves once more with less regularisation."""
     balance: Array
     """The one to go back to, if it fails."""
+    changes: Array
+    """The corrections that its last face needed."""
+
+    @staticmethod
+    def first(x: Array, y: Array, side: Array, tries: int, balance: Array) -> "Trial":
+        return Trial(x, y, side, jnp.int32(tries), jnp.array(False), balance, jnp.full_like(balance, jnp.inf))
 
 
 class Candidate(NamedTuple):

@@ -44,7 +44,7 @@ def _onward(guess: Array, t: Turn) -> State:
         side = barrier.side_of(phases.subproblem(t.whole, s.phase), s.path.active, slacks)
         # The multipliers that size the regularisation are this phase's own.
         path = s.path._replace(iterate=s.path.iterate._replace(y=y))
-        return s._replace(path=path, trial=Trial(x, y, side, jnp.int32(_TRIES), jnp.array(False), s.tuning.balance))
+        return s._replace(path=path, trial=Trial.first(x, y, side, _TRIES, s.tuning.balance))
 
     return when(
         len(t.p.softness) > 0 and phases.is_due(t, t.s.best.grade == Grade.EXACT), guessed_again, t.s, costly=True

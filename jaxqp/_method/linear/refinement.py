@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqp._control import blank, choose, loop, per_problem, switch, when
+from jaxqp._control import blank, choose, loop, per_problem, shortcut, switch, when
 from jaxqp._inputs.matrices import Matrix, Rows, matmul
 from jaxqp._method.constants import COMPUTED, DIRECTIONS, MEMORY, NEGLIGIBLE, NOISE, PRIMAL_POWER, RESCALE, ULPS
 from jaxqp._method.linear import backends
@@ -201,26 +201,27 @@ def _conjugate(system: Factored, k: Array, s: _Search, plain: tuple[Array, ...],
     """The k-th direction after the plain solve, whose image is made orthogonal to those before it."""
 
     def zeroed() -> tuple[Array, ...]:
-        """The rows that no direction has filled. This comes late, since most solves never need them."""
+        """XLA's blank rows are zero. The kernel clears them this late, since most solves never need them."""
         return tuple(lax.dynamic_update_slice_in_dim(rows, jnp.zeros_like(rows[1:]), 1, 0) for rows in s.basis)
 
     def orthogonal() -> tuple[Any, Any]:
-        basis = switch(jnp.clip(k - 1, 0, 1), {0: zeroed, 1: lambda: s.basis})
+        basis = shortcut(k == 1, zeroed, lambda: s.basis)
         overlaps = matmul(basis[1], plain[1])
         return basis, tuple(part - contract(rows, overlaps, 0) for part, rows in zip(plain, basis, strict=True))
 
-    basis, new = switch(later := jnp.clip(k, 0, 1), {0: lambda: (s.basis, plain), 1: orthogonal})
+    basis, new = shortcut(k == 0, lambda: (s.basis, plain), orthogonal)
     size, squares, null = _measure(system, *new)
     null &= s.going
     # An image that is only rounding would call for a step of any size.
     usable = s.going & ~null & (squares < jnp.inf) & (squares > (jnp.finfo(size.dtype).eps * size) ** 2)
     place = lax.rem(jnp.maximum(k, 0), np.int32(MEMORY))
     basis = tuple(put(rows, place, part * lax.rsqrt(squares)) for rows, part in zip(basis, new, strict=True))
-    moves = {
-        0: lambda: [part * (total(new[1] * wanted) / squares) for part in new[:2]],
-        1: lambda: [contract(rows, matmul(basis[1], wanted), 0) for rows in basis[:2]],
-    }
-    s = _moved(s, usable, *switch(later, moves))
+    move, image = shortcut(
+        k == 0,
+        lambda: [part * (total(new[1] * wanted) / squares) for part in new[:2]],
+        lambda: [contract(rows, matmul(basis[1], wanted), 0) for rows in basis[:2]],
+    )
+    s = _moved(s, usable, move, image)
     return s._replace(null=jnp.where(null, new[0] / size, s.null), singular=s.singular | null, basis=basis)
 
 

@@ -85,9 +85,9 @@ def decide(t: Turn, _: Pass, __: Claim, judged: grading.Judged) -> State:
 
     def trial() -> Trial:
         side = barrier.side_of(p, path.active, path.iterate.s)
-        return Trial(*path.iterate[:2], side, jnp.int32(constants.POLISH_TRIES), jnp.array(False), s.tuning.balance)
+        return Trial.first(*path.iterate[:2], side, constants.POLISH_TRIES, s.tuning.balance)
 
-    path = path._replace(polished_at=jnp.where(due, path.tau, path.polished_at))
+    path = path._replace(polished_at=jnp.where(due, path.tau, path.polished_at), tried=path.tried | due)
     return s._replace(mode=mode, path=path, trial=when(t.running & due, trial, s.trial))
 
 
@@ -176,7 +176,8 @@ def _stepped(p: Problem, path: Path, direction: Direction, at: Evaluation) -> Pa
     products, cost = total(s * z), total(jnp.abs(at.x - p.origin) * (jnp.abs(at.Qx) + jnp.abs(at.Cy)))
     tau, changed = products / jnp.maximum(count(exists, s), 1), jnp.any(falling != path.active)
     telling = tau < path.tau / 2
-    active, agreed = jnp.where(telling, falling, path.active), telling & ~changed
+    active, agreed = jnp.where(telling, falling, path.active), telling & ~changed & ~path.tried
+    tried = path.tried & ~(telling & changed)
     stalled = (step < constants.SHORT_STEP) | (products <= p.eps * cost)
     if p.smoothing is not None:
         stalled |= (tau <= (1 + constants.NOISE * p.eps**0.5) * p.smoothing) & (step == 1)
@@ -184,7 +185,7 @@ def _stepped(p: Problem, path: Path, direction: Direction, at: Evaluation) -> Pa
     fall = jnp.where(stalled, 2, jnp.where(path.age < 2, jnp.inf, fall))
     due = (tau * fall.astype(tau.dtype) < path.polished_at) | (products == 0)
     length, stalls = jnp.maximum(path.length, largest(jnp.abs(x - p.origin))), path.stalls + stalled.astype(jnp.int32)
-    return Path(iterate, tau, length, usual, active, path.age + 1, stalls, path.polished_at, due)
+    return Path(iterate, tau, length, usual, active, tried, path.age + 1, stalls, path.polished_at, due)
 
 
 def _weights(p: Problem, iterate: Iterate) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ from jaxqp._method.linear.refinement import Diagonals
 from jaxqp._method.modes import newton
 from jaxqp._method.problem import Problem
 from jaxqp._method.state import Claim, Grade, Mode, Pass, PhaseName, Request, State, Trial, Turn
-from jaxqp._vectors import denoise, geometric_mean, join
+from jaxqp._vectors import count, denoise, geometric_mean, join
 
 
 def matrix(p: Problem, s: State) -> Diagonals:
@@ -54,6 +54,9 @@ def advance(t: Turn, work: Pass) -> tuple[State, Claim]:
 def decide(t: Turn, work: Pass, claim: Claim, judged: grading.Judged) -> State:
     p, s, finished, refining = t.p, t.s, judged.finished, t.s.trial.refining
     hopeless = claim.settled & work.answer.singular & (work.unmet.rows > NOISE * p.input_eps)
+    # While the steps go well, another one is a better guide than corrections that do not become fewer.
+    changes, stepping = count(claim.side != s.trial.side, work.x), (s.path.age > 0) & (s.path.stalls == 0)
+    hopeless |= stepping & ~claim.settled & (changes >= s.trial.changes) & (s.steps < t.most_steps)
     spent = (s.steps >= t.most_steps) | (s.path.stalls > STALLS)
     fallback = jnp.where(spent, Mode.PROBE, jnp.where(s.path.age == 0, Mode.START, Mode.NEWTON))
     mode = jnp.where(finished | refining, Mode.PROBE, jnp.where((s.trial.tries == 1) | hopeless, fallback, Mode.POLISH))
@@ -70,6 +73,6 @@ def decide(t: Turn, work: Pass, claim: Claim, judged: grading.Judged) -> State:
     tries, balance = jnp.where(refining, POLISH_TRIES, s.trial.tries - 1), s.trial.balance
     # On a wrong face that leaves a slope without curvature, x has slid far off, and the next face might keep it there.
     x = jnp.where(~finished & work.answer.singular & (work.unmet.slope > NOISE * p.input_eps), s.trial.x, work.x)
-    trial = Trial(x, y, choose(refine, claim.side, s.trial.side), tries, refine, balance)
+    trial = Trial(x, y, choose(refine, claim.side, s.trial.side), tries, refine, balance, changes)
     tuning = s.tuning._replace(balance=jnp.where(mode < Mode.POLISH, balance, s.tuning.balance))
     return s._replace(mode=mode, trial=trial, best=best, tuning=tuning)

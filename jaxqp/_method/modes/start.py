@@ -83,8 +83,8 @@ def _cold(p: Problem, at: Evaluation, descent: Array, inside: Evaluation) -> tup
 
 
 def first_path(iterate: Iterate, tau: Array, length: Array) -> Path:
-    none, never, (_, _, s, z) = jnp.zeros((), jnp.int32), jnp.full_like(tau, jnp.inf), iterate
-    return Path(iterate, tau, length, s / z, jnp.zeros_like(s, bool), none, none, never, jnp.array(False))
+    no, none, never, (_, _, s, z) = jnp.array(False), jnp.int32(0), jnp.full_like(tau, jnp.inf), iterate
+    return Path(iterate, tau, length, s / z, jnp.zeros_like(s, bool), no, none, none, never, no)
 
 
 def _length(p: Problem, at: Evaluation, descent: Array, distances: Array) -> Array:
