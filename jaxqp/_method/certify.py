@@ -104,7 +104,9 @@ def _inflation(p: Problem, at: Evaluation, r: Residuals, scale: Scale) -> Array:
     # The x that is returned has the input's precision.
     rows = largest(jnp.where(binding, jnp.abs(r.rows) + p.input_eps * at.row_terms, 0))
     slopes = largest(jnp.where(free, jnp.abs(r.slope) + p.eps * at.slope_terms, 0))
-    return jnp.maximum(rows / length, slopes / (scale.slope + slope))
+    # In float32 the rounding of an everyday Qx can drown c, as in `test_float32_arithmetic_knows_when_it_drowns_c`.
+    start = jnp.where((p.c.dtype == jnp.float32) & jnp.any(p.c != 0), 0, scale.slope)
+    return jnp.maximum(rows / length, slopes / (start + slope))
 
 
 def _certify(

@@ -51,6 +51,7 @@ def evaluate(p: Problem, x: Array, y: Array, length: Array) -> Evaluation:
     soft_force = jnp.where(p.softness > 0, jnp.minimum(p.softness, 1) * jnp.abs(y), 0)
     force = jnp.maximum(largest(jnp.where(free, slope_terms, 0)), largest(soft_force)) / ULPS
     extent = jnp.maximum(largest(jnp.where(free, jnp.abs(x), 0)), p.eps**0.5 * largest(across + p.shift_terms)) / ULPS
+    extent = jnp.maximum(extent, p.eps * length)  # A solution of zero has no size of its own.
     # Where the least cost is zero no force is left, and only the size of x tells rounding from a slope.
     force = jnp.maximum(force, p.eps**0.5 * p.stiffness * extent)
     limit = jnp.where(position - p.lower < p.upper - position, p.lower, p.upper)

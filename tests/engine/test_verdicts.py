@@ -287,3 +287,19 @@ def test_a_conflict_hides_no_error(rng, dtype, traits):
     solution = jax.device_get(solve_all(known.data))
     assert solution.success.mean() > 0.99
     assert (np.abs(solution.x - known.x) <= 10 * known.x_limit)[solution.success].all()
+
+
+@pytest.mark.slow
+def test_float32_arithmetic_knows_when_it_drowns_c():
+    """A long beam under a light load, whose stiffness matrix has a condition number near 1e8."""
+    bending = np.diff(np.eye(202), 2, axis=0)
+    Q, load = bending @ bending.T, np.full(200, 1e-5)
+    solution = jaxqp.solve(*cast((Q, -load), np.float32), lb=-1e3, ub=1e3, working_dtype=np.float32)
+    sag = np.linalg.solve(Q, load)
+    assert not solution.success or np.abs(solution.x - sag).max() < 0.1 * sag.max()
+
+
+def test_a_solution_of_zero_with_nothing_to_judge_it_by():
+    rows = {"G": [[2.0, 1], [-2, 0]], "h_lower": 0, "h": [0, 2]}
+    alone = jaxqp.solve(np.diag([8.0, 0]), 0.0, **rows, lb=[0, -np.inf], ub=[1, 3])
+    assert alone.status == Status.SOLVED and np.abs(alone.x).max() < 1e-30
