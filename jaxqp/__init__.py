@@ -13,7 +13,7 @@ from jaxqp._plan import Plan
 from jaxqp._solution import Solution, SolveError
 from jaxqp._status import Reason, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Certificate",
