@@ -67,7 +67,9 @@ def _judge(t: Turn, work: Pass, claim: Claim) -> tuple[Candidate, Judged]:
     level = (best.grade <= Grade.PASSING) & (verdict.error > best.error / 2)
     level |= (best.grade == Grade.FAILING) & ~p.smooth & (tol is not None)
     stuck = jnp.where(p.smooth, level, claim.settled & (work.answer.singular | verdict.stable & level))
-    finished = holds & (verdict.sharp | stuck)
+    # A solve that ran out of directions has left its error along the least curvature, where it moves x the most.
+    cut_short = claim.on_face & ~work.answer.singular & (work.unmet.slope > p.eps) & ~level
+    finished = holds & (verdict.sharp & ~cut_short | stuck)
     # Of LEAST only the violation counts, whose error the gap bounds. So there an iterate at the path's end will do.
     passing = (verdict.score <= 1) & (holds | (tol is not None))
     passing = jnp.where(least, holds | verdict.tight & (s.path.stalls > 0), passing)
