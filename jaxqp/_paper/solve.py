@@ -47,7 +47,7 @@ def solve(
     x = jnp.where(exact, polished.root.x, run.x) if tol is None else run.x
     x = _strictly_inside(*(converted(a, own) for a in (x, data.lb, data.ub))).astype(x.dtype)
     canonical = data._replace(Q=data.Q.canonical(symmetric=True), C=data.C.canonical())
-    certificate, direct = _certificates(canonical, x, run.guess.y, polished, tol)
+    certificate, direct = _certificates(canonical, x, run.guess.y, polished, tol, own)
     status, reason = polished.status, polished.reason
     if tol is None:
         passing = exact & run.complete
@@ -115,7 +115,7 @@ def _strictly_inside(x: Array, lb: Array, ub: Array) -> Array:
 
 
 def _certificates(
-    data: Data, x: Array, y: Array, polished: Result, tol: Array | None
+    data: Data, x: Array, y: Array, polished: Result, tol: Array | None, own: Any
 ) -> tuple[Certificate, Certificate]:
     """Two certificates for x. The first is the polished point's, plus all that x loses against that point.
 
@@ -129,7 +129,7 @@ def _certificates(
     cost, descent = total(move * (Qx - Q.mv(move) / 2 + data.c)), total((jnp.abs(slope) + info.eps * terms) * room)
     missed, before, moved, rounding, multipliers = map(norm, (r, r - change, change, info.eps * across, y))
 
-    cost, violation = cost + info.tiny, jnp.minimum(missed - before, moved)
+    cost, violation = cost + float(jnp.finfo(own).tiny), jnp.minimum(missed - before, moved)
     gap, excess, dual_residual, gap_tol, excess_tol = polished.certificate
     if tol is None:  # A relative tolerance allows for the move inside the box.
         exact = polished.status <= Status.LEAST_SQUARES.value

@@ -303,3 +303,18 @@ def test_a_solution_of_zero_with_nothing_to_judge_it_by():
     rows = {"G": [[2.0, 1], [-2, 0]], "h_lower": 0, "h": [0, 2]}
     alone = jaxqp.solve(np.diag([8.0, 0]), 0.0, **rows, lb=[0, -np.inf], ub=[1, 3])
     assert alone.status == Status.SOLVED and np.abs(alone.x).max() < 1e-30
+
+
+@both_dtypes
+def test_a_variable_without_a_cost_stays_near(dtype):
+    """The last one only has to be −10 or less, and the first steps run along a ray of the others."""
+    root, rows = np.array([2, -1, -2, 0]), [[2, -2, 0, -1], [-1, 0, 0, 0]]
+    data = {
+        "Q": np.outer(root, root),
+        "c": [0, -2, -1, 0],
+        "G": rows,
+        "h_lower": [2, 1],
+        "ub": [np.inf, 3, np.inf, np.inf],
+    }
+    solution = jaxqp.solve(**{name: np.asarray(value, dtype) for name, value in data.items()})
+    assert solution.status == Status.SOLVED and -1e3 < solution.x[3] <= -10

@@ -151,8 +151,9 @@ def _direction(p: Problem, path: Path, aim: Aim, v: Array, predictor: Direction,
     longest = [1 / jnp.maximum(rate, p.eps) for rate in rates]
     primal, dual = (jnp.minimum(length, 1) for length in longest)
     change = primal * of_primal + dual * of_dual + primal * dual * of_both
-    # A step that multiplies τ has run far along a ray, and x would not come back from where the cost is flat.
-    damping = jnp.sqrt(1 / jnp.maximum(ratio(change, constants.TRUST * number * path.tau), 1))
+    # A step that multiplies τ has run far along a ray. A variable without curvature would not come back from there.
+    flat = largest(jnp.where(p.diagonal == 0, jnp.abs(dx), 0)) > constants.NEGLIGIBLE * largest(jnp.abs(dx))
+    damping = jnp.sqrt(1 / jnp.maximum(ratio(jnp.where(flat, change, 0), constants.TRUST * number * path.tau), 1))
     reduction = jnp.clip(1 + ratio(change, number * (path.tau - (0 if p.smoothing is None else p.smoothing))), 0, 1)
     reduction = jnp.where(second, predictor.reduction, reduction)
     trust = jnp.minimum(constants.TRUST * jnp.minimum(*longest), 1)
