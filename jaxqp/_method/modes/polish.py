@@ -54,6 +54,9 @@ def advance(t: Turn, work: Pass) -> tuple[State, Claim]:
 def decide(t: Turn, work: Pass, claim: Claim, judged: grading.Judged) -> State:
     p, s, finished, refining = t.p, t.s, judged.finished, t.s.trial.refining
     hopeless = claim.settled & work.answer.singular & (work.unmet.rows > NOISE * p.input_eps)
+    # Stalled steps may leave a huge y that hides what to release, as when a row's variables all seem to be held.
+    afresh = hopeless & (s.trial.tries == POLISH_TRIES) & (s.path.stalls > 0)
+    hopeless &= ~afresh
     # While the steps go well, another one is a better guide than corrections that do not become fewer.
     changes, stepping = count(claim.side != s.trial.side, work.x), (s.path.age > 0) & (s.path.stalls == 0)
     hopeless |= stepping & ~claim.settled & (changes >= s.trial.changes) & (s.steps < t.most_steps)
@@ -69,7 +72,7 @@ def decide(t: Turn, work: Pass, claim: Claim, judged: grading.Judged) -> State:
     mode = jnp.where(refine | exposed, Mode.POLISH, mode)
     best = s.best._replace(grade=jnp.where(exposed, Grade.PASSING, s.best.grade))
 
-    y = jnp.where(~refining & jnp.where(finished, ~short, judged.inflated), 0, work.y)
+    y = jnp.where(afresh | (~refining & jnp.where(finished, ~short, judged.inflated)), 0, work.y)
     tries, balance = jnp.where(refining, POLISH_TRIES, s.trial.tries - 1), s.trial.balance
     # On a wrong face that leaves a slope without curvature, x has slid far off, and the next face might keep it there.
     x = jnp.where(~finished & work.answer.singular & (work.unmet.slope > NOISE * p.input_eps), s.trial.x, work.x)
