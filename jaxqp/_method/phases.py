@@ -132,8 +132,9 @@ def _shifted(t: Turn) -> Phase:
         low, high = _without_interior(least, t.s.path, whole.smooth, low, high)
 
     # A moved limit may be only rounding, which passes on to the rows that have no limit but zero to judge by.
+    # The others can be met only as well as LEAST met them.
     affected, terms = (u != 0) | (whole.lower == 0) | (whole.upper == 0), largest(jnp.where(u != 0, at.row_terms, 0))
-    shift_terms = jnp.maximum(phase.shift_terms, jnp.where(affected, terms, 0))
+    shift_terms = jnp.maximum(phase.shift_terms, jnp.where(affected, terms, jnp.where(conflict, at.row_terms, 0)))
     force = lifted(whole, phase, at._replace(slope=jnp.where(least.equal[:n], at.slope, pull)))
     force, error = choose(conflict, (force, phase.u_error + error * phase.unit), (phase.force, phase.u_error))
     unit = largest(jnp.where(deferred, whole.units.rows, 0))
