@@ -22,7 +22,7 @@ from jaxqp._method.constants import NOISE
 from jaxqp._sharding import is_traced
 from jaxqp._solution import Solution
 from jaxqp._status import Reason, Status, explanation
-from jaxqp._vectors import beyond
+from jaxqp._vectors import beyond, denoise
 
 _LISTED = 8
 _DENSE_EIGENVALUES, _LOBPCG_STEPS = 1000, 300
@@ -227,8 +227,7 @@ def _masked(arguments: Arguments) -> Data:
 @jax.jit
 def _violation(data: Data, x: Any) -> Any:
     position, terms = data.C.with_terms(x)
-    violation = beyond(position, data.lower, data.upper)
-    return jnp.where(jnp.abs(violation) <= NOISE * np.finfo(x.dtype).eps * terms, 0, violation)
+    return denoise(beyond(position, data.lower, data.upper), NOISE * np.finfo(x.dtype).eps * terms)
 
 
 @jax.jit

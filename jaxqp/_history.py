@@ -11,7 +11,7 @@ from jaxqp._control import choose
 from jaxqp._inputs.arrays import Arguments
 from jaxqp._inputs.options import Settings
 from jaxqp._layer import run
-from jaxqp._sharding import compiled
+from jaxqp._sharding import compiled, is_traced
 
 _ENDS = 5
 
@@ -42,7 +42,7 @@ class History(NamedTuple):
     count: Array  # type: ignore[assignment]
 
     def __repr__(self) -> str:
-        concrete = all(isinstance(a, Array | np.ndarray) and not isinstance(a, jax.core.Tracer) for a in self)
+        concrete = all(isinstance(a, Array | np.ndarray) for a in self) and not is_traced(self)
         if not (concrete and self.tau.ndim == 1 and self.count.shape == () and self.count.dtype == jnp.int32):
             return f"History({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
         lines = [
